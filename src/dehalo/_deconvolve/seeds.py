@@ -1,0 +1,58 @@
+"""Moons bright enough to spoil the first alternations, found before them. A later search confirms or drops each."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from dehalo._deconvolve.near import KNEE, MARGIN, mu_obj, split_islands
+from dehalo._deconvolve.object_step import EdgePrior, ObjectSolver
+from dehalo._deconvolve.state import Fit, diameter
+from dehalo._numerics.arrays import Box, reframe
+from dehalo._numerics.convolve import Grid
+from dehalo._numerics.points import Source, local_peaks, peak_position
+from dehalo._sources.shape import speckle_ceiling
+
+LEAST_PEAK = 0.03  # of the blurred body's level
+LEAST_SNR = 30.0
+SEED_STEPS = 40
+
+
+def _far_peaks(fit: Fit, near: Box) -> list[Source]:
+    """Compact peaks outside `near` that rise above the halo round them."""
+    halo = ndimage.grey_opening(fit.smooth, 2 * int(1.5 * fit.width) + 1)
+    peaks = ndimage.gaussian_filter(fit.smooth - halo, 0.7)
+    least = np.maximum(LEAST_SNR * np.sqrt(fit.noise.variance(halo)), speckle_ceiling(halo, diameter(fit.body), fit.width))
+    peaks[peaks < np.maximum(least, 0.7 * halo)] = 0
+    peaks[near.slices] = 0
+    level = float(fit.smooth[fit.grid.body.slices][fit.body > 0].mean())
+    return [
+        Source(*peak_position(fit.smooth, row, column), float(fit.data[row, column] - halo[row, column]) / float(fit.scene.psf.max()))
+        for row, column in local_peaks(peaks, LEAST_PEAK * level, 4 * fit.width)
+        if fit.data[row, column] > halo[row, column]
+    ]
+
+
+def seed_bright_moons(fit: Fit, *, resolved: bool) -> None:
+    """Away from the body such a moon is a peak. Beside it, it is an island once deconvolved with no support."""
+    sources = _far_peaks(fit, fit.grid.body.grown(MARGIN // 2) & fit.whole)[: fit.settings.max_sources]
+    fit.set_sources(sources)
+    if not resolved:
+        return
+    box = fit.grid.body.grown(MARGIN + 4) & fit.whole
+    grid = Grid.of(box, box)
+    body = ObjectSolver(grid).solve(
+        reframe(fit.body, fit.grid.body, box),
+        reframe(fit.scene.psf, fit.grid.offsets, grid.offsets),
+        (fit.smooth - fit.moons())[box.slices],  # without cosmic rays, which would be islands too
+        fit.weight[box.slices],
+        np.ones(box.shape, bool),
+        EdgePrior(mu_obj(fit, 3), fit.settings.epsilon, KNEE),
+        SEED_STEPS,
+    )
+    support, islands = split_islands(body, box, fit.width)
+    islands = [new for new in islands if all(np.hypot(new.x - old.x, new.y - old.y) > 2.5 * fit.width for old in sources)]
+    if islands:
+        fit.support = ndimage.binary_dilation(support)[fit.grid.body.within(box)]
+        fit.body *= fit.support
+        fit.set_sources([*islands, *sources][: fit.settings.max_sources])

@@ -1,0 +1,54 @@
+"""Detection limits from a map of flux errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from dehalo._numerics.arrays import Array
+
+PEAK_GAIN = 0.2  # sigma: the highest pixel near a moon is this much above the value at its true position
+SCALE_ERROR = 0.1  # relative: the error map is measured, and the PSF's peak is fitted
+CEILING_ERROR = 0.4  # in the logarithm: the fit takes part of such a moon into the halo that it is judged against
+MISSED_SHARE = 0.01  # moons lost at any brightness, under a cosmic ray or to the shape test
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The dmag found half and 95% of the time in rings of `separation`, and the share of each ring that was searched."""
+
+    separation: Array
+    dmag_50: Array
+    dmag_95: Array
+    coverage: Array
+
+
+def completeness(contrast: Array, errors: Array, threshold: float, ceiling: Array) -> Array:
+    """For each contrast, the share of moons found among positions that have these `errors` and speckle `ceiling`."""
+    snr = contrast[:, None] / errors
+    found = special.ndtr((snr + PEAK_GAIN - threshold) / np.hypot(1, SCALE_ERROR * np.minimum(snr, 1.5 * threshold)))
+    found *= special.ndtr(np.log(contrast[:, None] / (ceiling + 1e-30)) / CEILING_ERROR)
+    return (1 - MISSED_SHARE) * found.mean(1)
+
+
+def detection_limits(error: Array, separation: Array, step: float, threshold: float, ceiling: Array | None = None) -> Limits:
+    """`error` is the 1 sigma contrast at each pixel, NaN where not searched. Rings are `step` wide, and wider far out."""
+    searched = np.isfinite(error)
+    edges = [0.0]
+    while edges[-1] <= separation.max():
+        edges.append(edges[-1] + max(step, 0.06 * edges[-1]))
+    ring = np.searchsorted(edges, separation.ravel(), "right") - 1
+    order = np.argsort(ring.astype(np.int16), kind="stable")
+    rows = []
+    for index, pixels in enumerate(np.split(order, np.cumsum(np.bincount(ring))[:-1])):
+        inside = pixels[searched.ravel()[pixels]]
+        if inside.size >= 8:
+            sample = inside[np.linspace(0, inside.size - 1, min(inside.size, 200)).astype(int)]
+            errors = error.ravel()[sample].astype(float)
+            ceilings = np.zeros(1) if ceiling is None else ceiling.ravel()[sample].astype(float)
+            contrast = np.geomspace(errors.min(), 3 * max(threshold * errors.max(), 2 * ceilings.max()), 80)
+            limits = np.interp([0.5, 0.95], completeness(contrast, errors, threshold, ceilings), -2.5 * np.log10(contrast))
+            rows.append(((edges[index] + edges[index + 1]) / 2, *limits, inside.size / pixels.size))
+    return Limits(*np.array(rows).reshape(-1, 4).T)

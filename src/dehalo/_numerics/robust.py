@@ -1,0 +1,81 @@
+"""Robust statistics of residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dehalo._numerics.arrays import Array
+
+CAUCHY_GAMMA = 2.385  # 95% efficiency for Gaussian noise
+MAD_TO_SIGMA = 1.4826
+
+
+def cauchy_weight(whitened: Array) -> Array:
+    """Equation 9: `w = 1 / (1 + r^2 / gamma^2)`."""
+    return 1 / (1 + np.square(whitened / CAUCHY_GAMMA))
+
+
+def spread(values: Array) -> float:
+    """The standard deviation about zero, from the median absolute value. No values give NaN."""
+    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else float("nan")
+
+
+def clipped_spread(values: Array, clip: float = 3.5) -> float:
+    """The standard deviation about zero without the outliers: half as noisy as `spread`, and it sees heavy shoulders."""
+    first = spread(values)
+    kept = values[np.abs(values) <= clip * first]
+    return 1.003 * float(np.sqrt(np.mean(np.square(kept, dtype=float)))) if kept.size else first
+
+
+def median3(image: Array) -> Array:
+    """The 3 x 3 median, edges mirrored. A sorting network is twenty times faster than `ndimage.median_filter`."""
+    padded = np.pad(image, 1, mode="reflect")
+
+    def middle(a: Array, b: Array, c: Array) -> Array:
+        return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+
+    def thirds(array: Array) -> tuple[Array, Array, Array]:
+        return array[:, :-2], array[:, 1:-1], array[:, 2:]
+
+    a, b, c = padded[:-2], padded[1:-1], padded[2:]
+    low, high = thirds(np.minimum(np.minimum(a, b), c)), thirds(np.maximum(np.maximum(a, b), c))
+    return middle(
+        np.maximum(np.maximum(low[0], low[1]), low[2]),
+        middle(*thirds(middle(a, b, c))),
+        np.minimum(np.minimum(high[0], high[1]), high[2]),
+    )
+
+
+@dataclass(frozen=True)
+class Zones:
+    """Pixels grouped by a coordinate such as the distance from the limb, for statistics that vary along it."""
+
+    coordinate: Array
+    centres: Array
+    members: tuple[Array, ...]
+
+    @staticmethod
+    def of(coordinate: Array, use: Array, *, least: int, width: float, growth: float = 0.2, most: int = 20000) -> Zones:
+        """Zones of at least `least` pixels, `width` wide plus `growth` of the coordinate, thinned to `most`."""
+        pixels = np.flatnonzero(use)
+        pixels = pixels[np.argsort(coordinate.ravel()[pixels], kind="stable")]
+        ordered = coordinate.ravel()[pixels]
+        members, centres, start = [], [], 0
+        while start < pixels.size:
+            edge = ordered[start] + width + growth * abs(ordered[start])
+            stop = max(start + least, int(np.searchsorted(ordered, edge, "right")))
+            stop = pixels.size if pixels.size - stop < least else stop
+            members.append(np.sort(pixels[start:stop])[:: 1 + (stop - start) // most])
+            centres.append(ordered[(start + stop - 1) // 2])
+            start = stop
+        return Zones(coordinate, np.array(centres), tuple(members))
+
+    def samples(self, image: Array) -> list[Array]:
+        flat = image.ravel()
+        return [flat[pixels] for pixels in self.members]
+
+    def paint(self, values: Array | list[float]) -> Array:
+        """An image that runs through one value per zone."""
+        return np.interp(self.coordinate, self.centres, values).astype(np.float32)
