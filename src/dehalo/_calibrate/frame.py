@@ -9,11 +9,10 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._errors import DataError
-from dehalo._numerics.arrays import Array, Box, centroid
+from dehalo._numerics.arrays import SMALLEST_SIDE, Array, Box, centroid
 from dehalo._numerics.noise import Noise, fit_noise
 from dehalo._numerics.robust import Zones, median3, spread
 
-SMALLEST_SIDE = 32
 LEAST_BODY_SNR = 15.0  # of the smoothed peak, against the pixel noise or the sky's own structure
 SPIKE_SIGMA = 6.0
 FLAT_TOP_PIXELS = 6  # this many pixels that share the highest value were clipped
@@ -49,7 +48,7 @@ def empty_pixels(image: Array) -> Array:
     finite = np.isfinite(image)
     filled = np.where(finite, image, 0)
     flat = (ndimage.maximum_filter(filled, 3) == ndimage.minimum_filter(filled, 3)) & finite
-    if flat.sum() < 16 or np.all(filled == np.round(filled)) and flat.mean() < 0.002:  # integers agree by chance
+    if flat.sum() < 16 or (np.all(filled == np.round(filled)) and flat.mean() < 0.002):  # integers agree by chance
         flat[:] = False
     values = np.unique(filled[flat])
     values = values[values < filled.max()] if values.size <= 4 else values[values == 0]
@@ -118,17 +117,17 @@ def first_noise(signal: Array, smooth: Array, good: Array) -> Noise:
     return fit_noise(smooth[2:-2, 2:-2][use], curvature[use], floor=1e-5 * float(smooth.max()))
 
 
-def prepare(image: Array, quality: Array | None = None, *, saturation: float | None = None) -> Frame:
+def prepare(image: Array, quality: Array | None = None) -> Frame:
     """Measure a reduced image. `quality` holds `Quality` bits known beforehand; NaN counts as empty."""
     if min(image.shape) < SMALLEST_SIDE:
         raise DataError(f"the image is {image.shape[1]} x {image.shape[0]} px. Give at least {SMALLEST_SIDE} px a side")
     with np.errstate(over="ignore"):
         image = np.asarray(image, np.float32)
     quality = np.zeros(image.shape, np.uint8) if quality is None else quality.astype(np.uint8)
-    quality[empty_pixels(image)] |= np.uint8(Quality.EMPTY)
+    quality[empty_pixels(image) & (quality != Quality.SATURATED)] |= np.uint8(Quality.EMPTY)
     if np.count_nonzero(quality == 0) < SMALLEST_SIDE**2 / 2 or np.ptp(image[quality == 0]) == 0:
         raise DataError("the image is empty: its pixels are blank or all equal. Check the file, or exclude it")
-    good = quality == 0
+    good = quality & ~np.uint8(Quality.SATURATED) == 0
     sky = float(np.percentile(image[good], 10))
     # Work at order one, since squares of physical units can leave the range of float32.
     unit = float(np.abs(image[good] - np.float32(sky)).mean(dtype=float))
@@ -142,10 +141,8 @@ def prepare(image: Array, quality: Array | None = None, *, saturation: float | N
     body, plateau = find_body(blurred)
     x, y = centroid(body * blurred, Box.of(image.shape))
     top = image[good & body].max(initial=-np.inf)
-    if saturation is None and np.count_nonzero(body & (image == top)) >= FLAT_TOP_PIXELS:
-        saturation = float(top)
-    if saturation is not None:
-        quality[good & (image >= saturation)] |= np.uint8(Quality.SATURATED)
+    if np.count_nonzero(body & (image == top)) >= FLAT_TOP_PIXELS:
+        quality[good & (image >= top)] |= np.uint8(Quality.SATURATED)
     level = sky_level(smooth, good, x, y)
     noise = first_noise(signal, smooth - np.float32(level), quality == 0)
     return Frame(image, quality, sky + level * unit, noise.scaled(unit), x, y, (plateau - level) * unit)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame, Quality, despiked, find_body, spikes
 from dehalo._numerics.arrays import Array, Box, reframe
@@ -74,6 +74,8 @@ def flatness(image: Array) -> float:
 
 def fit_core(frame: Frame) -> Core:
     """Fit the threshold, the object's level and the Moffat core to the bright pixels."""
+    from scipy import optimize  # here, since later stages import this module for `Core` alone
+
     whole = Box.of(frame.image.shape)
     known = frame.quality & ~np.uint8(Quality.SATURATED) == 0
     signal = np.where(known, frame.image - np.float32(frame.background), 0) / np.float32(frame.plateau)
@@ -83,7 +85,9 @@ def fit_core(frame: Frame) -> Core:
     box = Box.holding(mask).grown(4 + int(min(0.4 * radius, 12))) & whole
     grid = Grid.of(box, box)
     smooth, mask = smooth[box.slices], mask[box.slices]
-    cleaned = np.where(spikes(signal[box.slices], smooth, np.float32(MISFIT / 6)) | ~known[box.slices], smooth, signal[box.slices])
+    cleaned = np.where(
+        spikes(signal[box.slices], smooth, np.float32(MISFIT / 6)) | ~known[box.slices], smooth, signal[box.slices]
+    )
     point = radius < LARGEST_CORE and flatness(cleaned * ndimage.binary_dilation(mask, iterations=2)) < STAR_FLATNESS
     peak = np.zeros(box.shape, np.float32)
     peak.flat[ndimage.gaussian_filter(smooth * mask, 1.0).argmax()] = mask.sum()
@@ -107,9 +111,20 @@ def fit_core(frame: Frame) -> Core:
         return values[6] * blurred[use] - data
 
     start = np.array([0.6, np.clip(0.5 * radius, 2.2, 4.5), 1, 1, 5.0, 0.6, 1.8])
-    bounds = [0.35, 2.0, 0.8, 0.8, 3.0, 0.1, 0.3], [0.95, max(radius * (1 + 2 * point), 6.0), 1.2, 1.2, 12.0, 0.93, 50.0]
+    bounds = (
+        [0.35, 2.0, 0.8, 0.8, 3.0, 0.1, 0.3],
+        [0.95, max(radius * (1 + 2 * point), 6.0), 1.2, 1.2, 12.0, 0.93, 50.0],
+    )
     best = optimize.least_squares(
-        residuals, start, bounds=bounds, loss="cauchy", f_scale=MISFIT, diff_step=3e-3, x_scale=start, max_nfev=15, ftol=2e-3
+        residuals,
+        start,
+        bounds=bounds,
+        loss="cauchy",
+        f_scale=MISFIT,
+        diff_step=3e-3,
+        x_scale=start,
+        max_nfev=15,
+        ftol=2e-3,
     ).x
     body = reframe(silhouette(best[0]) * np.float32(best[6] * frame.plateau), box, whole)
     return Core(body, float(best[0] * frame.plateau), *shapes(best))

@@ -119,10 +119,14 @@ def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
     return _result(fit, frame, throughput, float(np.median(wings.mu)), done, converged)
 
 
-def _result(fit: Fit, frame: Frame, throughput: Throughput, mu_psf: float, alternations: int, converged: bool) -> Deconvolved:
+def _result(
+    fit: Fit, frame: Frame, throughput: Throughput, mu_psf: float, alternations: int, converged: bool
+) -> Deconvolved:
     unit, halo, moons = np.float32(fit.unit), fit.halo(), fit.moons()
     if not np.isfinite(halo).all():
-        raise DataError("the fit diverged. Look at the frame; if it is sound, set deconvolve.mu_obj and deconvolve.mu_psf")
+        raise DataError(
+            "the fit diverged. Look at the frame; if it is sound, set deconvolve.mu_obj and deconvolve.mu_psf"
+        )
     total = float(reframe(fit.scene.psf, fit.grid.offsets, Box.centred(frame.image.shape)).sum(dtype=float))
     background = (fit.surface + np.float32(fit.scene.background)) * unit + np.float32(frame.background)
     model = halo * unit + background

@@ -63,7 +63,9 @@ class Search:
         for row, column in local_peaks(sigma, threshold, 1.5 * fit.width)[: MOST_PEAKS * add]:
             x, y = peak_position(np.nan_to_num(sigma), row, column)
             source = Source(x - dx, y - dy, float(found.flux[row, column]))
-            crowded = any(_apart(source, other) < 1.5 * fit.width or is_shoulder(source, other, fit.width) for other, _ in kept)
+            crowded = any(
+                _apart(source, other) < 1.5 * fit.width or is_shoulder(source, other, fit.width) for other, _ in kept
+            )
             if len(kept) < fit.settings.max_sources and not crowded and source.flux * OUTSHONE > brightest:
                 if is_moon(self.residual, x, y, source.flux * float(throughput.at(fit.limb[row, column]))):
                     kept.append((source, float(sigma[row, column])))
@@ -80,7 +82,10 @@ class Search:
         fit, spacing = self.fit, max(round(PROBE_SPACING * self.fit.width), 4)
         rng = np.random.default_rng(0)
         rows, columns = (axis.ravel() for axis in np.mgrid[: fit.whole.y1 : spacing, : fit.whole.x1 : spacing])
-        rows, columns = (np.minimum(axis + rng.integers(0, spacing // 2, axis.size), side - 1) for axis, side in zip((rows, columns), fit.whole.shape, strict=True))
+        rows, columns = (
+            np.minimum(axis + rng.integers(0, spacing // 2, axis.size), side - 1)
+            for axis, side in zip((rows, columns), fit.whole.shape, strict=True)
+        )
         placed = np.zeros(fit.whole.shape, bool)
         placed[rows, columns] = True
         placed &= self.filter.searched
@@ -95,7 +100,10 @@ class Search:
         before, lost = self.filter.flux(image) * probes, self.filter.flux(absorbed) * probes
         zones = Zones.of(fit.limb, placed, least=7, width=fit.width, growth=0.3)
         information = self.filter.information
-        share = [1 - np.sum(b) / np.sum(a) for a, b in zip(zones.samples(before * information), zones.samples(lost * information), strict=True)]
+        share = [
+            1 - np.sum(b) / np.sum(a)
+            for a, b in zip(zones.samples(before * information), zones.samples(lost * information), strict=True)
+        ]
         # The fit absorbs less the fainter the halo, so a dip further out is the probes' own scatter.
         share = (np.maximum.accumulate(share) + np.minimum.accumulate(share[::-1])[::-1]) / 2
         return Throughput(zones.centres.astype(float), np.clip(share, 0.02, 1))

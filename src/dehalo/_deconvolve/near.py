@@ -43,7 +43,12 @@ def mu_obj(fit: Fit, stiffer: float = 1.0) -> float:
     mu = min(MU_OBJ_GAIN * np.count_nonzero(fit.body > SUPPORT_LEVEL) / roughness, 2 * fit.radius)
     level = fit.smooth[fit.grid.body.slices][fit.body > SUPPORT_LEVEL * min(1.0, fit.body.max())].mean()
     snr = level / np.sqrt(fit.noise.variance(level))
-    return float(max(min(stiffer * mu, np.sqrt(stiffer) * MU_OBJ_PER_SNR * snr) / np.sqrt(fit.correlation), stiffer**0.5 * LEAST_MU_OBJ))
+    return float(
+        max(
+            min(stiffer * mu, np.sqrt(stiffer) * MU_OBJ_PER_SNR * snr) / np.sqrt(fit.correlation),
+            stiffer**0.5 * LEAST_MU_OBJ,
+        )
+    )
 
 
 def mu_psf_core(fit: Fit) -> float:
@@ -89,7 +94,9 @@ class Alternation:
         sources = tuple(fit.scene.sources[index] for index in self._active)
         reach = int(4 * max(fit.width, TYPICAL_WIDTH))
         inside = [not (Box.around(source.x, source.y, reach) & grid.window).empty for source in sources]
-        reaches = tuple(fit.scene.reaches[index] if near else reach for index, near in zip(self._active, inside, strict=True))
+        reaches = tuple(
+            fit.scene.reaches[index] if near else reach for index, near in zip(self._active, inside, strict=True)
+        )
         self.scene = Scene(psf, 0.0, sources, tuple(min(reach, min(grid.shape) // 2 - 6) for reach in reaches))
         used = reframe(np.ones(grid.window.shape, bool), grid.window, fit.whole)
         for source in sources:
@@ -102,7 +109,9 @@ class Alternation:
         # All the light that this window does not vary stays subtracted as it is now.
         light = fit.halo() + fit.moons()
         self._data = (fit.sky_free() - light)[plane.slices] - self._problem().residual(self.scene)
-        self._inverse_variance = (fit.good / fit.noise.variance(np.maximum(light, 0.5 * fit.smooth)))[grid.window.slices]
+        self._inverse_variance = (fit.good / fit.noise.variance(np.maximum(light, 0.5 * fit.smooth)))[
+            grid.window.slices
+        ]
         self._solver, self._previous = ObjectSolver(grid), psf
 
     def _psf_prior(self, psf: Array, wings_known: bool) -> SmoothPrior:
@@ -111,7 +120,9 @@ class Alternation:
         # The window sees little of the wings, so once the whole frame has set them they are held.
         held = np.clip((radius - MARGIN - 4) / 10, 0, 1) * wings_known
         level = np.mean(logarithm[np.abs(radius - MARGIN - 9) < 5])
-        return SmoothPrior((2 * mu * (1 + 4 * held)).astype(np.float32), (held * (logarithm - level)).astype(np.float32))
+        return SmoothPrior(
+            (2 * mu * (1 + 4 * held)).astype(np.float32), (held * (logarithm - level)).astype(np.float32)
+        )
 
     def _problem(self) -> PsfProblem:
         return PsfProblem(self.grid, self._plane, self.fit.body, self._data, self._weight, self._prior, False)
@@ -121,22 +132,28 @@ class Alternation:
         self.scene, _ = psf_step(problem, self.scene, PSF_STEPS)
         if reweight:
             whitened = problem.residual(self.scene)[self._window] * np.sqrt(self._inverse_variance)
-            self._weight[self._window] = self._inverse_variance * robust_factor(whitened, 1.0, True, self.fit.spill) / self.fit.correlation
+            self._weight[self._window] = (
+                self._inverse_variance * robust_factor(whitened, 1.0, True, self.fit.spill) / self.fit.correlation
+            )
 
     def _keep_wide(self) -> None:
         """On a soft limb the best fit is no blur at all. Stop the core short of that, unless moons show its width."""
         missing = self.fit.least_width**2 - fwhm(self.scene.psf, self.grid.offsets) ** 2
         if missing > 0:
+            self.fit.collapsed = True
             self.scene = replace(self.scene, psf=ndimage.gaussian_filter(self.scene.psf, np.sqrt(missing) / 2.355))
 
     def follow_moons(self) -> None:
-        """Where bright moons disagree with the PSF's core, take the core from them and deconvolve the body again.
+        """Where bright moons disagree with the PSF's core, or it collapsed, take the core from them and deconvolve the body again.
 
         A soft limb lets the core come out too sharp, and small steps cannot leave that solution.
         """
         weight = self._weight.copy()
         weight[self._window] = 0
-        if not weight.any() or np.mean((weight * self._problem().residual(self.scene) ** 2)[weight > 0]) < MOON_MISFIT**2:
+        if not weight.any():
+            return
+        misfit = np.mean((weight * self._problem().residual(self.scene) ** 2)[weight > 0])
+        if misfit < MOON_MISFIT**2 and not self.fit.collapsed:
             return
         before, radius = self.scene.psf, self.grid.offsets.radius()
         inner = np.clip(self.scene.reaches[0] / 2 + 2 - radius, 0, 4) / 4
@@ -159,7 +176,9 @@ class Alternation:
         for source, stamp in zip(self.scene.sources, self.scene.stamps(self._plane, self.grid.offsets), strict=True):
             data[stamp.box.within(self._plane)] -= source.flux * stamp.image(self.scene.psf)
         prior = EdgePrior(mu_obj(fit, stiffer), fit.settings.epsilon, knee(fit))
-        body = self._solver.solve(fit.body, self.scene.psf, data[self._window], self._weight[self._window], fit.support, prior, steps)
+        body = self._solver.solve(
+            fit.body, self.scene.psf, data[self._window], self._weight[self._window], fit.support, prior, steps
+        )
         if body.any():
             fit.body = body
 

@@ -51,7 +51,9 @@ class ObjectSolver:
         self._slope_dual = np.zeros((2, *grid.body.shape), np.float32)
         self._bound_dual = np.zeros(grid.body.shape, np.float32)
 
-    def solve(self, body: Array, psf: Array, data: Array, weight: Array, support: Array, prior: EdgePrior, steps: int) -> Array:
+    def solve(
+        self, body: Array, psf: Array, data: Array, weight: Array, support: Array, prior: EdgePrior, steps: int
+    ) -> Array:
         """`body` and `support` cover the grid's body, `psf` its offsets, `data` and `weight` its window."""
         grid, inside = self.grid, (slice(0, body.shape[0]), slice(0, body.shape[1]))
         transfer = grid.spectrum(psf)

@@ -15,7 +15,9 @@ WEAKEST = 3e-3  # data weaker than this, against the prior, count as this
 def _power_on(autocorrelation: Array, shape: tuple[int, int]) -> Array:
     """The power spectrum on a smaller grid. The triangular taper keeps it positive and fills its zeros."""
     lags = [np.rint(fft.fftfreq(n) * n).astype(int) for n in shape]
-    rows, columns = (np.maximum(1 - np.abs(lag) / (n // 2), 0).astype(np.float32) for lag, n in zip(lags, shape, strict=True))
+    rows, columns = (
+        np.maximum(1 - np.abs(lag) / (n // 2), 0).astype(np.float32) for lag, n in zip(lags, shape, strict=True)
+    )
     return np.maximum(fft.rfft2(autocorrelation[np.ix_(*lags)] * rows[:, None] * columns).real, 0)
 
 
@@ -26,7 +28,9 @@ class Preconditioner:
     levels surround the core, and need only small transforms.
     """
 
-    def __init__(self, grid: Grid, body: Array, psf: Array, weight: Array, stiffness: Array, point_power: float) -> None:
+    def __init__(
+        self, grid: Grid, body: Array, psf: Array, weight: Array, stiffness: Array, point_power: float
+    ) -> None:
         flux = float(body.sum())
         share = body / np.float32(flux)
         seen = np.maximum(grid.correlate(grid.spectrum(share), weight), 0)
@@ -41,7 +45,9 @@ class Preconditioner:
             near = np.abs(position - level) < 1
             box = Box.holding(near) if near.any() else Box(0, 1, 0, 1)
             shape = fast_shape(*(min(side + 12, whole) for side, whole in zip(box.shape, grid.shape, strict=True)))
-            data = np.float32(lowest * ratio**level) * (_power_on(autocorrelation, shape) + np.float32(point_power / flux**2))
+            data = np.float32(lowest * ratio**level) * (
+                _power_on(autocorrelation, shape) + np.float32(point_power / flux**2)
+            )
             response = 1 / (data + laplacian_spectrum(shape))
             offset = np.clip(position[box.slices] - level, -1, 1)
             blend = np.cos(np.float32(np.pi / 2) * offset) * np.exp(np.float32(-0.25 * np.log(ratio)) * offset)

@@ -145,7 +145,10 @@ class Linearised:
 
     def _precondition(self, vector: Array) -> Array:
         change, background, moves = self.split(vector)
-        rest = [[background * self._background_block], *(block @ move for block, move in zip(self._blocks, moves, strict=True))]
+        rest = [
+            [background * self._background_block],
+            *(block @ move for block, move in zip(self._blocks, moves, strict=True)),
+        ]
         return np.concatenate([self.preconditioner(change).ravel(), *rest], dtype=vector.dtype)
 
     def solve(self, right: Array, steps: int, enough: float = 0.0) -> Array:
@@ -175,7 +178,12 @@ class Linearised:
             flux = max(source.flux + gain, 0.1 * source.flux)
             dx, dy = np.clip(np.divide(shift, max(flux, source.flux)), -LARGEST_MOVE, LARGEST_MOVE).tolist()
             sources.append(Source(source.x + dx, source.y + dy, flux))
-        return replace(self.scene, psf=scaled(self.scene.psf, change), background=self.scene.background + background, sources=tuple(sources))
+        return replace(
+            self.scene,
+            psf=scaled(self.scene.psf, change),
+            background=self.scene.background + background,
+            sources=tuple(sources),
+        )
 
 
 def scaled(psf: Array, change: Array) -> Array:

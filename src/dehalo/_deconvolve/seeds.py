@@ -22,12 +22,17 @@ def _far_peaks(fit: Fit, near: Box) -> list[Source]:
     """Compact peaks outside `near` that rise above the halo round them."""
     halo = ndimage.grey_opening(fit.smooth, 2 * int(1.5 * fit.width) + 1)
     peaks = ndimage.gaussian_filter(fit.smooth - halo, 0.7)
-    least = np.maximum(LEAST_SNR * np.sqrt(fit.noise.variance(halo)), speckle_ceiling(halo, diameter(fit.body), fit.width))
+    least = np.maximum(
+        LEAST_SNR * np.sqrt(fit.noise.variance(halo)), speckle_ceiling(halo, diameter(fit.body), fit.width)
+    )
     peaks[peaks < np.maximum(least, 0.7 * halo)] = 0
     peaks[near.slices] = 0
     level = float(fit.smooth[fit.grid.body.slices][fit.body > 0].mean())
     return [
-        Source(*peak_position(fit.smooth, row, column), float(fit.data[row, column] - halo[row, column]) / float(fit.scene.psf.max()))
+        Source(
+            *peak_position(fit.smooth, row, column),
+            float(fit.data[row, column] - halo[row, column]) / float(fit.scene.psf.max()),
+        )
         for row, column in local_peaks(peaks, LEAST_PEAK * level, 4 * fit.width)
         if fit.data[row, column] > halo[row, column]
     ]
@@ -51,7 +56,9 @@ def seed_bright_moons(fit: Fit, *, resolved: bool) -> None:
         SEED_STEPS,
     )
     support, islands = split_islands(body, box, fit.width)
-    islands = [new for new in islands if all(np.hypot(new.x - old.x, new.y - old.y) > 2.5 * fit.width for old in sources)]
+    islands = [
+        new for new in islands if all(np.hypot(new.x - old.x, new.y - old.y) > 2.5 * fit.width for old in sources)
+    ]
     if islands:
         fit.support = ndimage.binary_dilation(support)[fit.grid.body.within(box)]
         fit.body *= fit.support

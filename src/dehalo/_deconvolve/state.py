@@ -55,6 +55,7 @@ class Fit:
         self.surface = np.zeros(self.whole.shape, np.float32)  # the background's departure from a constant
         self.width = core.moffat.fwhm
         self.least_width = LEAST_WIDTH * self.width
+        self.collapsed = False  # whether the body alone drove the PSF's core below that width
         self.moon_trust = 1.0
         self.smooth = despiked(self.data, known)
         variance = self.noise.variance(self.smooth)
@@ -88,8 +89,13 @@ class Fit:
         """Draw each source as far out as its light reaches a twentieth of the noise."""
         radius, reaches = self.grid.offsets.radius(), []
         for source in sources:
-            row, column = (int(np.clip(round(at), 0, side - 1)) for at, side in zip((source.y, source.x), self.whole.shape, strict=True))
-            faintest = 0.05 * np.sqrt(self.noise.read_variance + 0.1 * self.noise.eta * max(self.smooth[row, column], 0))
+            row, column = (
+                int(np.clip(round(at), 0, side - 1))
+                for at, side in zip((source.y, source.x), self.whole.shape, strict=True)
+            )
+            faintest = 0.05 * np.sqrt(
+                self.noise.read_variance + 0.1 * self.noise.eta * max(self.smooth[row, column], 0)
+            )
             bright = np.count_nonzero((self.scene.psf > faintest / source.flux) & (radius < 150))
             reaches.append(int(np.clip(1.2 * np.sqrt(bright / np.pi), 4 * self.width, 150)))
         self.scene = replace(self.scene, sources=tuple(sources), reaches=tuple(reaches))
@@ -115,7 +121,9 @@ def diameter(body: Array) -> float:
 
 def limb_distance(body: Array) -> Array:
     box = Box.holding(body > 0)
-    return ndimage.distance_transform_edt(~reframe(outline(body[box.slices]), box, Box.of(body.shape))).astype(np.float32)
+    return ndimage.distance_transform_edt(~reframe(outline(body[box.slices]), box, Box.of(body.shape))).astype(
+        np.float32
+    )
 
 
 def robust_factor(whitened: Array, spread: Array | float, spared: Array | bool, spill: float) -> Array:
@@ -129,4 +137,6 @@ def robust_factor(whitened: Array, spread: Array | float, spared: Array | bool, 
     spared = spared | (smooth < -3)  # no moon or cosmic ray is negative: that is the model's fault
     scaled = whitened / np.maximum(np.where(spared, nearby, spread), 1)
     rejected = (np.abs(scaled) > REJECT_SIGMA) & (~np.asarray(spared) | (np.abs(whitened) > 2 * np.abs(smooth)))
-    return cauchy_weight(scaled / LENIENCY) * ~(rejected | with_spill(rejected & (np.abs(whitened) > 2 * nearby), whitened, spill))
+    return cauchy_weight(scaled / LENIENCY) * ~(
+        rejected | with_spill(rejected & (np.abs(whitened) > 2 * nearby), whitened, spill)
+    )

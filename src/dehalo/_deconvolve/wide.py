@@ -24,7 +24,9 @@ SETTLED = 0.3  # chi-squared: conjugate gradients stop at a step that gains less
 
 def guess_wings(fit: Fit) -> None:
     """Scale the PSF ring by ring until the model's radial profile follows the frame's."""
-    zones = Zones.of(fit.whole.radius(*centroid(fit.body, fit.grid.body)), fit.good, least=60, width=2, growth=0.08, most=2000)
+    zones = Zones.of(
+        fit.whole.radius(*centroid(fit.body, fit.grid.body)), fit.good, least=60, width=2, growth=0.08, most=2000
+    )
     floor = 0.3 * np.sqrt(fit.noise.read_variance)
     observed = np.array([max(np.median(values), floor) for values in zones.samples(fit.smooth)])
     radius = fit.grid.offsets.radius()
@@ -50,7 +52,9 @@ class Wings:
         self.local: Linearised | None = None
         below = np.clip(np.searchsorted(self._middles, self._radius) - 1, 0, self._middles.size - 2)
         self._below = below
-        self._above = np.clip((self._radius - self._middles[below]) / np.maximum(np.diff(self._middles), 1e-3)[below], 0, 1).astype(np.float32)
+        self._above = np.clip(
+            (self._radius - self._middles[below]) / np.maximum(np.diff(self._middles), 1e-3)[below], 0, 1
+        ).astype(np.float32)
 
     def _ring_sum(self, image: Array) -> Array:
         return np.bincount(self._ring.ravel(), image.ravel())
@@ -79,7 +83,10 @@ class Wings:
     def _adapt(self, freedom: Array) -> None:
         """MacKay's rule for the most probable `mu`: the penalty should equal half the degrees of freedom in use."""
         roughness = np.square(gradient(np.log(self.fit.scene.psf) - self._trend())).sum(0) * self._seen
-        used, rough = (ndimage.gaussian_filter1d(values, 1.0) for values in (self._ring_sum(freedom), self._ring_sum(roughness) * self.mu))
+        used, rough = (
+            ndimage.gaussian_filter1d(values, 1.0)
+            for values in (self._ring_sum(freedom), self._ring_sum(roughness) * self.mu)
+        )
         self.mu = np.clip(self.mu * np.clip((used + 1) / (2 * rough + 1), 1 / 4, 4), MU_PSF_CORE / 2, STIFFEST)
         self.mu[self._middles < MARGIN] = mu_psf_core(self.fit)
 
@@ -97,7 +104,9 @@ def reweight(fit: Fit, *, surface: bool = True) -> None:
     whitened = residual * np.sqrt(inverse_variance)
     zones = Zones.of(fit.limb, fit.good, least=300, width=2, most=4000)
     spared = (fit.limb <= SPARED_LIMB) | (np.abs(residual) < speckle_ceiling(light, diameter(fit.body), fit.width))
-    factor = robust_factor(whitened, zones.paint([spread(values) for values in zones.samples(whitened)]), spared, fit.spill)
+    factor = robust_factor(
+        whitened, zones.paint([spread(values) for values in zones.samples(whitened)]), spared, fit.spill
+    )
     for index, source in enumerate(fit.scene.sources):
         # A moon in the model is an image of the PSF: only what is too sharp for one is an outlier there.
         part = (Box.around(source.x, source.y, int(2 * max(fit.width, TYPICAL_WIDTH)) + 1) & fit.whole).slices
@@ -107,7 +116,9 @@ def reweight(fit: Fit, *, surface: bool = True) -> None:
     fit.correlation = _correlation(np.clip(whitened, -3, 3) * (factor > 0) * (fit.limb > 2 * fit.width))
     fit.weight = inverse_variance * factor / np.float32(fit.correlation)
     if surface:
-        fit.surface = _surface(residual + fit.surface, fit.weight * (fit.limb > 2 * fit.width), SURFACE_SCALE * fit.width)
+        fit.surface = _surface(
+            residual + fit.surface, fit.weight * (fit.limb > 2 * fit.width), SURFACE_SCALE * fit.width
+        )
 
 
 def _correlation(whitened: Array) -> float:

@@ -13,17 +13,23 @@ from dehalo._deconvolve.state import limb_distance
 from dehalo._detect import classic
 from dehalo._detect.limits import Limits, detection_limits
 from dehalo._detect.primary import BARELY_RESOLVED, Primary, measure_primary
-from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.convolve import correlate
 from dehalo._numerics.points import Source, Stamp, local_peaks, peak_position
+from dehalo._sources.accuracy import dmag_error, photocentre_variance, position_covariance
 from dehalo._sources.matched import FluxMap, MatchedFilter, centred_core, core_offset
 from dehalo._sources.outliers import sharp_outliers
-from dehalo._sources.shape import BRIGHTEST_SPECKLE, EDGE_ZONE, LIMB_ZONE, Kind, classify, edge_distance, is_shoulder, speckle_ceiling
+from dehalo._sources.shape import (
+    BRIGHTEST_SPECKLE,
+    EDGE_ZONE,
+    LIMB_ZONE,
+    Kind,
+    classify,
+    edge_distance,
+    is_shoulder,
+    speckle_ceiling,
+)
 
-# What the blind fit leaves uncertain however bright the moon, measured on simulations.
-PHOTOCENTRE_ERROR = 0.018  # FWHM per axis
-DMAG_ERROR = 0.06
-UNRESOLVED_FACTOR = 3.0  # on both, for a primary that barely constrains the PSF
 TRACK_PIXELS = 3  # an outlier at least this long is a cosmic ray
 
 
@@ -51,17 +57,10 @@ class Detection:
     sigma_paper: Array
     median_subtracted: Array
     primary: Primary
+    body: Array  # the object in a square centred on its photocentre
     candidates: tuple[Candidate, ...]
     trusted: Array  # where a peak can be confirmed: clear of the limb and the edge
     limits: Limits
-
-
-def position_covariance(response: Array) -> Array:
-    """The covariance in (x, y) of a peak of unit S/N: the inverse curvature of the filter's response."""
-    centre = response.shape[0] // 2
-    top = np.log(np.maximum(response[centre - 1 : centre + 2, centre - 1 : centre + 2], 1e-3), dtype=float)
-    mixed = (top[0, 0] + top[2, 2] - top[0, 2] - top[2, 0]) / 4
-    return -np.linalg.inv([[np.diff(top[1], 2)[0], mixed], [mixed, np.diff(top[:, 1], 2)[0]]])
 
 
 def _defects(outliers: Array, whitened: Array, sigma: Array, threshold: float) -> list[tuple[int, int, Kind]]:
@@ -78,8 +77,11 @@ def _defects(outliers: Array, whitened: Array, sigma: Array, threshold: float) -
     return defects
 
 
-def detect(frame: Frame, fit: Deconvolved, *, threshold: float) -> Detection:
-    """Search the residuals of `fit` for point sources above `threshold` sigma."""
+def detect(frame: Frame, fit: Deconvolved, *, threshold: float, y_stretch: float = 1.0) -> Detection:
+    """Search the residuals of `fit` for point sources above `threshold` sigma.
+
+    `y_stretch` is a pixel's height over its width. The limits' separations are in pixel widths.
+    """
     limb, edge = limb_distance(fit.body), edge_distance(frame.quality & ~np.uint8(Quality.SATURATED) == 0)
     primary = measure_primary(frame, fit, limb, edge)
     width, whole = primary.psf_fwhm, Box.of(limb.shape)
@@ -100,20 +102,32 @@ def detect(frame: Frame, fit: Deconvolved, *, threshold: float) -> Detection:
     share = fit.throughput.at(limb)
     # A source enters the model, and so is measured whole, only once what the fit leaves of it clears the ceiling.
     ceiling = speckle_ceiling(fit.model - fit.background, primary.diameter, width) / np.float32(unit)
-    floor = UNRESOLVED_FACTOR if primary.diameter < BARELY_RESOLVED * width else 1.0
+    small = primary.diameter < BARELY_RESOLVED * width
     unit_covariance = position_covariance(contrast.response)
 
     def candidate(source: Source, snr: float, kind: Kind) -> Candidate:
-        covariance = unit_covariance / snr**2 + np.eye(2) * (floor * PHOTOCENTRE_ERROR * width) ** 2
-        dmag, error = -2.5 * np.log10(source.flux), np.hypot(1.086 / snr, floor * DMAG_ERROR)
-        return Candidate(source.x, source.y, covariance, float(dmag), float(error), snr, kind, float(limb[round(source.y), round(source.x)]))
+        covariance = unit_covariance / snr**2 + np.eye(2) * photocentre_variance(width, barely_resolved=small)
+        dmag, error = -2.5 * np.log10(source.flux), dmag_error(snr, barely_resolved=small)
+        return Candidate(
+            source.x,
+            source.y,
+            covariance,
+            float(dmag),
+            float(error),
+            snr,
+            kind,
+            float(limb[round(source.y), round(source.x)]),
+        )
 
     peaks, filled = [], np.nan_to_num(sigma)
     for row, column in local_peaks(sigma, threshold, 1.2 * width):
         source, image = Source(*peak_position(filled, row, column), float(contrast.flux[row, column])), residual
         others = float(moons[row, column])
         for known in modelled:
-            if np.hypot(known.x - source.x, known.y - source.y) < 0.6 * width and not (Box.around(known.x, known.y, 0) & whole).empty:
+            if (
+                np.hypot(known.x - source.x, known.y - source.y) < 0.6 * width
+                and not (Box.around(known.x, known.y, 0) & whole).empty
+            ):
                 source, image, box = known, residual.copy(), Box.around(known.x, known.y, core.shape[0] // 2) & whole
                 own = known.flux * Stamp(known.x, known.y, box, Box.centred(core.shape)).image(core)
                 image[box.slices] += own
@@ -122,21 +136,34 @@ def detect(frame: Frame, fit: Deconvolved, *, threshold: float) -> Detection:
         kind = classify(image, clean, core, width, source.x, source.y, limb=limb[row, column], edge=edge[row, column])
         if kind == Kind.MOON and any(is_shoulder(source, known, width) for known in modelled):
             kind = Kind.SPECKLE
-        if kind == Kind.MOON and source.flux < max(BRIGHTEST_SPECKLE * others, ceiling[row, column] / (1 if source in modelled else share[row, column])):
+        if kind == Kind.MOON and source.flux < max(
+            BRIGHTEST_SPECKLE * others, ceiling[row, column] / (1 if source in modelled else share[row, column])
+        ):
             kind = Kind.SPECKLE
         peaks.append(candidate(source, float(sigma[row, column]), kind))
     spurious = matched.flux_of(weight * outliers * residual)
     spurious_sigma = spurious / contrast.error
     for row, column, kind in _defects(outliers, whitened, spurious_sigma, threshold):
-        peaks.append(candidate(Source(column, row, float(spurious[row, column])), float(spurious_sigma[row, column]), kind))
+        peaks.append(
+            candidate(Source(column, row, float(spurious[row, column])), float(spurious_sigma[row, column]), kind)
+        )
     # The halo was fitted beside each confirmed moon and took none of it, so it stands in RESID at its full height.
     # Against the null spread alone that height could exceed what photon noise allows, so it is capped there.
     height = np.clip(contrast.error * np.sqrt(np.maximum(correlate(clean, np.square(core)), 0)), 1, 1 / share)
     protected = [
-        Source(source.x, source.y, source.flux * (float(np.nan_to_num(height[round(source.y), round(source.x)], nan=1)) - 1))
+        Source(
+            source.x,
+            source.y,
+            source.flux * (float(np.nan_to_num(height[round(source.y), round(source.x)], nan=1)) - 1),
+        )
         for source in modelled
         if any(peak.kind == Kind.MOON and (peak.x, peak.y) == (source.x, source.y) for peak in peaks)
     ]
+    separation = whole.radius(primary.x, primary.y)
+    limb_reach = separation[primary.outline].max()
+    if y_stretch != 1:
+        rows, columns = whole.coordinates()
+        separation = np.hypot((rows - primary.y) * y_stretch, columns - primary.x)
     trusted = matched.searched & (limb >= LIMB_ZONE * width) & (edge >= EDGE_ZONE * width)
     paper_weight = classic.paper_weight(fit.weight, fit.robust, limb <= width)
     return Detection(
@@ -146,7 +173,10 @@ def detect(frame: Frame, fit: Deconvolved, *, threshold: float) -> Detection:
         sigma_paper=classic.paper_significance(fit.residual, paper_weight, fit.psf_on_frame),
         median_subtracted=classic.median_subtracted(frame.image, frame.good, width),
         primary=primary,
+        body=reframe(fit.body, whole, Box.around(primary.x, primary.y, int(limb_reach) + 4)),
         candidates=tuple(sorted(peaks, key=lambda peak: (peak.kind != Kind.MOON, -peak.snr))),
         trusted=trusted,
-        limits=detection_limits(np.where(trusted, contrast.error, np.nan), whole.radius(primary.x, primary.y), width, threshold, ceiling / share),
+        limits=detection_limits(
+            np.where(trusted, contrast.error, np.nan), separation, width, threshold, ceiling / share
+        ),
     )

@@ -39,5 +39,7 @@ def median_subtracted(image: Array, good: Array, width: float) -> Array:
     padded, median = np.pad(fill_holes(image, good), half, mode="reflect"), np.empty_like(image)
     windows = np.lib.stride_tricks.sliding_window_view(padded, (2 * half + 1,) * 2)[..., ::step, ::step]
     for row in range(0, height, 16):
-        median[row : row + 16] = np.sort(windows[row : row + 16].reshape(-1, length, MEDIAN_SAMPLES**2))[..., MEDIAN_SAMPLES**2 // 2]
+        median[row : row + 16] = np.sort(windows[row : row + 16].reshape(-1, length, MEDIAN_SAMPLES**2))[
+            ..., MEDIAN_SAMPLES**2 // 2
+        ]
     return np.where(good, image - median, np.nan)

@@ -33,7 +33,9 @@ def completeness(contrast: Array, errors: Array, threshold: float, ceiling: Arra
     return (1 - MISSED_SHARE) * found.mean(1)
 
 
-def detection_limits(error: Array, separation: Array, step: float, threshold: float, ceiling: Array | None = None) -> Limits:
+def detection_limits(
+    error: Array, separation: Array, step: float, threshold: float, ceiling: Array | None = None
+) -> Limits:
     """`error` is the 1 sigma contrast at each pixel, NaN where not searched. Rings are `step` wide, and wider far out."""
     searched = np.isfinite(error)
     edges = [0.0]
@@ -49,6 +51,8 @@ def detection_limits(error: Array, separation: Array, step: float, threshold: fl
             errors = error.ravel()[sample].astype(float)
             ceilings = np.zeros(1) if ceiling is None else ceiling.ravel()[sample].astype(float)
             contrast = np.geomspace(errors.min(), 3 * max(threshold * errors.max(), 2 * ceilings.max()), 80)
-            limits = np.interp([0.5, 0.95], completeness(contrast, errors, threshold, ceilings), -2.5 * np.log10(contrast))
+            limits = np.interp(
+                [0.5, 0.95], completeness(contrast, errors, threshold, ceilings), -2.5 * np.log10(contrast)
+            )
             rows.append(((edges[index] + edges[index + 1]) / 2, *limits, inside.size / pixels.size))
     return Limits(*np.array(rows).reshape(-1, 4).T)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+SMALLEST_SIDE = 32  # px: a smaller image has no room for a body and its halo
 
 
 @dataclass(frozen=True)

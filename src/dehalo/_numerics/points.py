@@ -29,7 +29,9 @@ def _interpolator(start: int, stop: int, position: float, first: int, last: int)
     """The matrix that reads offsets `first:last` of a PSF centred on `position` at pixels `start:stop`."""
     lags = np.arange(start - last + 1, stop - first)
     taps = _lanczos(lags - position) / _lanczos(np.arange(-LANCZOS_LOBES, LANCZOS_LOBES + 1) - position % 1).sum()
-    return taps.astype(np.float32)[np.subtract.outer(np.arange(stop - start), np.arange(last - first)) + last - first - 1]
+    return taps.astype(np.float32)[
+        np.subtract.outer(np.arange(stop - start), np.arange(last - first)) + last - first - 1
+    ]
 
 
 class Stamp:

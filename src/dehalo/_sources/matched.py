@@ -116,7 +116,9 @@ class MatchedFilter:
         self.weight = weight * (limb > LIMB_GUARD * width)
         whitened = residual * np.sqrt(self.weight)
         self.kernel = matched_kernel(core, noise_autocorrelation(whitened, self.weight > 0, core.shape[0] // 2), width)
-        energy = np.maximum(self.kernel * core, 0) * np.float32((self.kernel * core).sum() / np.maximum(self.kernel * core, 0).sum())
+        energy = np.maximum(self.kernel * core, 0) * np.float32(
+            (self.kernel * core).sum() / np.maximum(self.kernel * core, 0).sum()
+        )
         coverage = correlate((self.weight > 0).astype(np.float32), energy) / energy.sum()
         self.searched = (coverage > LEAST_COVERAGE) & (limb > LIMB_GUARD * width)
         self.information = np.where(self.searched, np.maximum(correlate(self.weight, energy), 1e-30), np.nan)
@@ -136,7 +138,9 @@ class MatchedFilter:
             error *= local_excess(flux / error, self.width)
         response = correlate(self.core, self.kernel)
         box = Box.around(0, 0, int(np.ceil(RESPONSE_RADIUS * self.width)))
-        response = reframe(response, Box.centred(response.shape), box) * taper(box.radius(), RESPONSE_RADIUS * self.width)
+        response = reframe(response, Box.centred(response.shape), box) * taper(
+            box.radius(), RESPONSE_RADIUS * self.width
+        )
         return FluxMap(flux, error, response / response.max())
 
 

@@ -49,4 +49,8 @@ def with_spill(outliers: Array, whitened: Array, spill: float) -> Array:
     if spill < LEAST_SPILL:
         return outliers
     size = np.abs(whitened) * outliers
-    return outliers | ndimage.binary_dilation(spill * size > 1) | ndimage.binary_dilation(spill**2 * size > 1, np.ones((3, 3)))
+    return (
+        outliers
+        | ndimage.binary_dilation(spill * size > 1)
+        | ndimage.binary_dilation(spill**2 * size > 1, np.ones((3, 3)))
+    )

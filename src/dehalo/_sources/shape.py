@@ -61,7 +61,8 @@ def shape_of(residual: Array, weight: Array, core: Array, width: float, x: float
     # A moon that trails, or a core fitted too sharp, is still a moon.
     moon = best([psf, ndimage.gaussian_filter(psf, 0.35 * width)])
     rivals = {
-        Kind.HOT_PIXEL: best([np.exp(-((dx - i) ** 2 + (dy - j) ** 2) / (2 * narrow**2)) for i in steps for j in steps]) - MARGIN,
+        Kind.HOT_PIXEL: best([np.exp(-((dx - i) ** 2 + (dy - j) ** 2) / (2 * narrow**2)) for i in steps for j in steps])
+        - MARGIN,
         Kind.STRIPE: best([streak(0.0, side) for side in steps]) - MARGIN / 2,
         Kind.COSMIC_RAY: best([streak(angle, 0.0) for angle in np.arange(1, 12) * np.pi / 12]) - MARGIN,
         Kind.EXTENDED: best([ndimage.gaussian_filter(psf, BROAD_BLUR * width)]) - MARGIN,
@@ -70,7 +71,9 @@ def shape_of(residual: Array, weight: Array, core: Array, width: float, x: float
     return rival if rivals[rival] > moon else Kind.MOON
 
 
-def classify(residual: Array, weight: Array, core: Array, width: float, x: float, y: float, *, limb: float, edge: float) -> Kind:
+def classify(
+    residual: Array, weight: Array, core: Array, width: float, x: float, y: float, *, limb: float, edge: float
+) -> Kind:
     """`limb` and `edge` are the peak's distances from the body and from the end of the data, in px."""
     kind = shape_of(residual, weight, core, width, x, y)
     if kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY):

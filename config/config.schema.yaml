@@ -1,0 +1,103 @@
+# Types and ranges. The defaults are in config.yaml alone.
+$schema: https://json-schema.org/draft/2020-12/schema
+type: object
+additionalProperties: false
+properties:
+  inputs: {type: array, items: {type: string, format: path}, description: FITS files or folders}
+  out: {type: string, format: path, description: The results folder}
+  frame_sheet: {type: [string, "null"], format: path, description: A table that corrects or excludes frames}
+  ephemeris: {type: [string, object, "null"], format: path, additionalProperties: {type: string, format: path}, description: One file, or a file per target}
+  instrument:
+    type: object
+    additionalProperties: false
+    properties:
+      name: {type: string, description: An instrument, or auto}
+      files: {type: array, items: {type: string, format: path}, description: Instrument definitions}
+      extension: {type: [string, "null"], description: The only extension to reduce}
+      raw: {type: [boolean, "null"], description: Whether frames need darks and flats}
+      target: {type: [string, "null"], description: The target of every frame}
+      mjd: {type: [number, "null"], minimum: 15000, maximum: 100000, description: Mid-exposure as a modified Julian date}
+      scale_mas: {type: [number, "null"], exclusiveMinimum: 0, description: Milliarcseconds per pixel}
+      up_pa_deg: {type: [number, "null"], description: Position angle of +y}
+      north_offset_deg: {type: [number, "null"], description: True-north correction}
+      mirrored: {type: [boolean, "null"], description: East is right when north is up}
+      saturation: {type: [number, "null"], exclusiveMinimum: 0, description: Saturation level per coadd}
+  calibration:
+    type: object
+    additionalProperties: false
+    properties:
+      dark: {type: [string, "null"], format: path, description: A master dark}
+      flat: {type: [string, "null"], format: path, description: A master flat}
+      bad_pixels: {type: [string, "null"], format: path, description: A bad-pixel map}
+      distortion_x: {type: [string, "null"], format: path, description: Distortion along x}
+      distortion_y: {type: [string, "null"], format: path, description: Distortion along y}
+      distort_reduced: {type: boolean, description: Use the distortion maps on reduced frames}
+      sky: {type: boolean, description: Subtract the sky}
+  calibrate:
+    type: object
+    additionalProperties: false
+    properties:
+      crop: {type: [integer, "null"], minimum: 64, description: Side of the square to keep in pixels}
+  deconvolve:
+    type: object
+    additionalProperties: false
+    properties:
+      mu_obj: {type: [number, "null"], exclusiveMinimum: 0, description: Weight of the object penalty}
+      mu_psf: {type: [number, "null"], exclusiveMinimum: 0, description: Weight of the PSF penalty}
+      epsilon: {type: number, exclusiveMinimum: 0, description: Edge threshold}
+      max_alternations: {type: integer, minimum: 1, description: Most alternations}
+      tolerance: {type: number, exclusiveMinimum: 0, description: Change of the PSF core at convergence}
+      source_threshold: {type: number, minimum: 3, description: Sigma above which a source is modelled}
+      max_sources: {type: integer, minimum: 0, description: Most sources in the model}
+  detect:
+    type: object
+    additionalProperties: false
+    properties:
+      threshold: {type: number, minimum: 2, description: Sigma above which a peak is a candidate}
+  inject:
+    type: object
+    additionalProperties: false
+    properties:
+      enabled: {type: boolean, description: Run the injection test}
+      rounds: {type: integer, minimum: 1, description: Reductions per frame}
+  epoch:
+    type: object
+    additionalProperties: false
+    properties:
+      gap_minutes: {type: number, exclusiveMinimum: 0, description: Pause that starts a new epoch}
+      max_span_minutes: {type: number, exclusiveMinimum: 0, description: Longest epoch}
+  combine:
+    type: object
+    additionalProperties: false
+    properties:
+      max_speed_mas_min: {type: number, minimum: 0, maximum: 50, description: Fastest motion searched}
+      radius_mas: {type: [number, "null"], exclusiveMinimum: 0, description: Radius searched}
+      false_alarm: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1, description: False-alarm probability per epoch}
+  orbits:
+    type: object
+    additionalProperties: false
+    properties:
+      min_epochs: {type: integer, minimum: 4, description: Epochs needed for an orbit}
+      min_period_d: {type: number, minimum: 0.05, description: Shortest period}
+      max_period_d: {type: number, exclusiveMinimum: 0, description: Longest period}
+      predict_mjd: {type: array, items: {type: number}, description: Dates to predict}
+      search:
+        type: object
+        additionalProperties: false
+        properties:
+          enabled: {type: boolean, description: Search along orbits}
+          jobs: {type: integer, minimum: 1, maximum: 1000, description: Jobs per target}
+          false_alarm: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1, description: False-alarm probability per target}
+          max_tilt_deg: {type: number, minimum: 0, maximum: 180, description: Greatest tilt from the reference plane}
+          max_eccentricity: {type: number, minimum: 0, maximum: 0.5, description: Greatest eccentricity}
+          a_km: {type: [array, "null"], items: {type: number, exclusiveMinimum: 0}, minItems: 2, maxItems: 2, description: Range of semi-major axes}
+          mass_kg: {type: [array, "null"], items: {type: number, exclusiveMinimum: 0}, minItems: 2, maxItems: 2, description: Range of system masses}
+          pole_deg: {type: [array, "null"], items: {type: number}, minItems: 2, maxItems: 2, description: RA and Dec of the reference pole}
+  run:
+    type: object
+    additionalProperties: false
+    properties:
+      keep_intermediates: {type: boolean, description: Keep the images that detection no longer needs}
+      cache: {type: [string, "null"], format: path, description: A shared cache folder}
+      retries: {type: integer, minimum: 0, description: Retries of a crashed job}
+      finish: {type: integer, minimum: 0, maximum: 3, description: Leave out unfinished work}

@@ -1,0 +1,32 @@
+# VLT/SPHERE, infrared camera: reduced frames of one channel.
+name: irdis
+match:
+  - {ESO SEQ ARM: "IRDIS"}
+  - {ESO DET ID: "IRDIS"}
+  - {INSTRUME: "IRDIS"}
+values:
+  raw: false
+  infrared: true
+  target: ["{ESO OBS TARG NAME}", "{OBJECT}"]
+  filter: "{ESO INS COMB IFLT}"
+  exposure_s: ["{ESO DET SEQ1 DIT} * {ESO DET NDIT} / {PLANES}", "{EXPTIME}"]
+  stop: "{ESO DET FRAM UTC}"
+  scale_mas: 12.25
+  north_offset_deg: -1.75
+  pupil_pa_deg: "{ESO TEL PARANG START}"
+  latitude_deg: -24.627
+  unverified: "that the frame was not turned north-up, and was corrected for the 0.6% anamorphism"
+cases:
+  - when: {ESO INS COMB IFLT: "DB_H23"}
+    values: {scale_mas: 12.255}
+  - when: {ESO INS4 DROT2 MODE: "SKY"}
+    values: {up_pa_deg: "{ESO INS4 DROT2 POSANG}"}
+  - when: {ESO INS4 DROT2 MODE: "ELEV", START_MJD: ">= 57581"}  # 2016-07-12
+    values: {up_pa_deg: "{ESO TEL PARANG START} + {PARALLACTIC_DRIFT} + 135.99"}
+  - when: {ESO INS4 DROT2 MODE: "ELEV", START_MJD: "< 57581"}  # the derotator's clock drifted
+    values:
+      up_pa_deg: >-
+        {ESO TEL PARANG START} + {PARALLACTIC_DRIFT} + 135.99
+        + atan(tan({ESO TEL ALT} - 2 * {ESO INS4 DROT2 BEGIN}))
+  - when: {NAXIS1: "2048", NAXIS2: "1024", ESO DPR CATG: "SCIENCE"}
+    values: {refuse: "this IRDIS frame holds both channels. Reduce it, and give one channel per image"}

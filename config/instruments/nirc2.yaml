@@ -1,0 +1,72 @@
+# Keck/NIRC2.
+name: nirc2
+match:
+  - {INSTRUME: "NIRC2"}
+  - {CURRINST: "NIRC2"}
+values:
+  raw: false
+  infrared: true
+  filter: ["{FILTER}", "{FWINAME} + {FWONAME}"]
+  filter_ignore: 'clear|PK\S*'
+  exposure_s: ["{TRUITIME} * {COADDS}", "{ITIME} * {COADDS}"]
+  coadds: ["{COADDS}", 1]
+  # The shutter times span the reads between coadds, which ITIME x COADDS leaves out.
+  start: ["{DATE-BEG}", "{DATE-OBS}T{EXPSTART}"]
+  stop: ["{DATE-END}", "{DATE-OBS}T{EXPSTOP}"]
+  dark_setup: "{ITIME} x {COADDS} mode {SAMPMODE}"
+  flat_setup: ["{CAMNAME} {FILTER}", "{CAMNAME} {FWINAME} + {FWONAME}"]
+  dither: "{RAOFF} {DECOFF}"
+  use_wcs: false  # the archive's WCS keeps the scale and angle from before 2015
+  pupil_pa_deg: "{PARANG}"
+  latitude_deg: 19.826
+  saturation: 12000
+  linearity: [1.001, -6.9e-6, -7.0e-11]
+cases:
+  - when: {BITPIX: "16|32", BSCALE: [null, "1(.0)?"]}
+    values: {raw: true}
+  - when: {SAMPMODE: "3"}  # MULTISAM means nothing in the other modes
+    values: {dark_setup: "{ITIME} x {COADDS} mode 3 reads {MULTISAM}"}
+  - when: {MJD: ".+", MJD-OBS: null}  # the 2023 electronics: twice the gain
+    values: {saturation: 6000, linearity: [1.001, -1.38e-5, -2.8e-10]}
+  - when: {CAMNAME: "narrow", START_MJD: "< 57125"}
+    values: {scale_mas: 9.952, north_offset_deg: -0.252}
+  - when: {CAMNAME: "narrow", START_MJD: ">= 57125"}  # 2015-04-13
+    values: {scale_mas: 9.971, north_offset_deg: -0.262}
+  - when: {CAMNAME: "medium"}
+    values: {scale_mas: 19.829}
+  - when: {CAMNAME: "wide"}
+    values: {scale_mas: 39.686}
+  - when: {CAMNAME: "medium|wide", START_MJD: ">= 57125"}
+    values: {unverified: "scale and true north of this camera after 2015"}
+  - when: {ROTMODE: "position angle"}
+    values: {up_pa_deg: "{ROTPOSN} - {INSTANGL}"}
+  - when: {ROTMODE: "vertical angle"}
+    values:
+      up_pa_deg:
+        - "{PARANG} + {PARALLACTIC_DRIFT} + {ROTPOSN} - {INSTANGL}"
+        - "{PARANTEL} + {PARALLACTIC_DRIFT} + {ROTPOSN} - {INSTANGL}"
+      unverified: "orientation in vertical-angle mode"
+  - when: {BITPIX: "-32|-64", CD1_1: ".+", KOAID: null}  # a user's own reduction may have turned the frame
+    values: {use_wcs: true}
+  - when: {OBJECT: '(.*[ _-])?sky([ _-].*)?'}
+    values: {kind: sky}
+  - when: {OBJECT: '(.*[ _-])?(dome|twi|twilight|sky)?flats?([ _-].*)?'}
+    values: {kind: flat}
+  - when: {OBJECT: '.*(dome ?flat|flat.*off|lamps?[ _-]?off).*', FLSPECTR: "off", FLIMAGIN: "off"}
+    values: {kind: flat_off}
+  - when: {EL: "(44.9|45.0).*", AXESTAT: "(?!tracking).*", FLSPECTR: "off", FLIMAGIN: "off"}  # parked at the dome screen
+    values: {kind: flat_off}
+  - when: {FLSPECTR: "on"}
+    values: {kind: flat}
+  - when: {FLIMAGIN: "on"}
+    values: {kind: flat}
+  - when: {KOAIMTYP: "flatlamp|domeflat"}
+    values: {kind: flat}
+  - when: {KOAIMTYP: "flatlampoff"}
+    values: {kind: flat_off}
+  - when: {KOAIMTYP: "arclamp|calib"}
+    values: {kind: other}
+  - when: {KOAIMTYP: "dark|bias"}
+    values: {kind: dark}
+  - when: {SHRNAME: "closed?"}
+    values: {kind: dark}

@@ -1,0 +1,47 @@
+# VLT/SPHERE, visible arm.
+name: zimpol
+match:
+  - {ESO SEQ ARM: "ZIMPOL"}
+  - {ESO DET DEV1 ID: "ZIMPOL"}
+  - {INSTRUME: "ZIMPOL"}
+  - {ESO PRO CATG: "ZPL_.*"}
+values:
+  raw: false
+  target: ["{ESO OBS TARG NAME}", "{OBJECT}"]
+  filter: "{ESO INS3 OPTI2 NAME} + {ESO INS3 OPTI5 NAME}"
+  filter_ignore: "OPEN"
+  exposure_s: ["{ESO DET DIT1} * {ESO DET NDIT} / {PLANES}", "{EXPTIME}"]
+  elapsed_s: ["{ESO DET SEQ1 EXPTIME}", "{ESO DET DIT1} * {ESO DET NDIT}"]  # EXPTIME is one sub-integration
+  dark_setup: "{ESO DET DIT1} {ESO DET READ CURNAME} camera {CAMERA}"
+  bias_setup: "{ESO DET READ CURNAME} camera {CAMERA}"
+  flat_setup: "{ESO INS3 OPTI5 NAME} camera {CAMERA}"
+  scale_mas: 3.6  # the PIXSCAL card is not the scale of any frame
+  pupil_pa_deg: "{ESO TEL PARANG START}"
+  latitude_deg: -24.627
+  unverified: "true north (about 2 degrees, not applied) and the sign of POSANG"
+cases:
+  - when: {ESO INS4 DROT2 MODE: "SKY"}
+    values: {up_pa_deg: "{ESO INS4 DROT2 POSANG}"}
+  - when: {ESO PRO CATG: "ZPL_SCIENCE_IMAGING_REDUCED.*"}  # the other seven images are its masks, counts and errors
+    values: {first_image_only: true}
+  - when: {NAXIS1: "512", NAXIS2: "512", ESO PRO CATG: "ZPL_.*"}
+    values: {scale_mas: 7.2}
+  - when: {CAMERA: "2"}
+    values: &arm_2
+      filter: "{ESO INS3 OPTI2 NAME} + {ESO INS3 OPTI6 NAME}"
+      flat_setup: "{ESO INS3 OPTI6 NAME} camera {CAMERA}"
+  - when: {ESO PRO CATG: ".*CAM2"}
+    values: *arm_2
+  - when: {NAXIS1: "1156", ESO PRO CATG: null}
+    values:
+      raw: true
+      use_wcs: false
+      layout: zimpol
+      y_stretch: 2.0  # only every other row is lit
+      flip_y: true
+      saturation: 60000
+      unverified: "true north (about 2 degrees, not applied), the sign of POSANG and the cameras' flips"
+  - when: {NAXIS1: "1156", CAMERA: "2"}
+    values: {flip_x: true}
+  - when: {ESO DPR TECH: ".*POLARIMETRY.*", ESO DPR CATG: "SCIENCE", NAXIS1: "1156"}
+    values: {refuse: "raw ZIMPOL polarimetry is not supported. Give the reduced intensity image"}

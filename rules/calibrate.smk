@@ -1,0 +1,91 @@
+rule master_dark:
+    input:
+        recipe=recipe("master_dark"),
+        earlier=earlier("master_dark"),
+    output:
+        master="masters/{name}.fits",
+        receipt=receipt("master_dark"),
+    wildcard_constraints:
+        name=r"dark-\w+",
+    params:
+        signature=signature("master_dark"),
+    log:
+        log_file("master_dark"),
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("master_dark"),
+        runtime=minutes("master_dark"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_dark.py" {wildcards.name} >{log} 2>&1'
+
+
+rule master_flat:
+    input:
+        recipe=recipe("master_flat"),
+        earlier=earlier("master_flat"),
+    output:
+        master="masters/{name}.fits",
+        receipt=receipt("master_flat"),
+    wildcard_constraints:
+        name=r"flat-\w+",
+    params:
+        signature=signature("master_flat"),
+    log:
+        log_file("master_flat"),
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("master_flat"),
+        runtime=minutes("master_flat"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_flat.py" {wildcards.name} >{log} 2>&1'
+
+
+rule bad_pixels:
+    input:
+        recipe=recipe("bad_pixels"),
+        earlier=earlier("bad_pixels"),
+    output:
+        master="masters/{name}.fits",
+        receipt=receipt("bad_pixels"),
+    wildcard_constraints:
+        name=r"bad_pixels-\w+",
+    params:
+        signature=signature("bad_pixels"),
+    log:
+        log_file("bad_pixels"),
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("bad_pixels"),
+        runtime=minutes("bad_pixels"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/bad_pixels.py" {wildcards.name} >{log} 2>&1'
+
+
+rule calibrate:
+    input:
+        recipe=recipe("calibrate"),
+        earlier=earlier("calibrate"),
+    output:
+        calibrated=intermediate("frames/{name}/calibrated.fits"),
+        receipt=receipt("calibrate"),
+    params:
+        signature=signature("calibrate"),
+    log:
+        log_file("calibrate"),
+    cache: True
+    group:
+        "frame"
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("calibrate"),
+        runtime=minutes("calibrate"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/calibrate.py" {wildcards.name} >{log} 2>&1'

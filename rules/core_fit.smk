@@ -1,0 +1,23 @@
+rule core_fit:
+    input:
+        recipe=recipe("core_fit"),
+        earlier=earlier("core_fit"),
+        calibrated=rules.calibrate.output.calibrated,
+    output:
+        core=intermediate("frames/{name}/core.fits"),
+        receipt=receipt("core_fit"),
+    params:
+        signature=signature("core_fit"),
+    log:
+        log_file("core_fit"),
+    cache: True
+    group:
+        "frame"
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("core_fit"),
+        runtime=minutes("core_fit"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/core_fit.py" {wildcards.name} >{log} 2>&1'

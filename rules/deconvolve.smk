@@ -1,0 +1,24 @@
+rule deconvolve:
+    input:
+        recipe=recipe("deconvolve"),
+        earlier=earlier("deconvolve"),
+        calibrated=rules.calibrate.output.calibrated,
+        core=rules.core_fit.output.core,
+    output:
+        deconvolved=intermediate("frames/{name}/deconvolved.fits"),
+        receipt=receipt("deconvolve"),
+    params:
+        signature=signature("deconvolve"),
+    log:
+        log_file("deconvolve"),
+    cache: True
+    group:
+        "frame"
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("deconvolve"),
+        runtime=minutes("deconvolve"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/deconvolve.py" {wildcards.name} >{log} 2>&1'

@@ -1,0 +1,53 @@
+rule detect:
+    input:
+        recipe=recipe("detect"),
+        earlier=earlier("detect"),
+        calibrated=rules.calibrate.output.calibrated,
+        deconvolved=rules.deconvolve.output.deconvolved,
+    output:
+        maps="frames/{name}/detection.fits",
+        candidates="frames/{name}/candidates.ecsv",
+        limits="frames/{name}/limits.ecsv",
+        regions="frames/{name}/candidates.reg",
+        receipt=receipt("detect"),
+    params:
+        signature=signature("detect"),
+    log:
+        log_file("detect"),
+    cache: True
+    group:
+        "frame"
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("detect"),
+        runtime=minutes("detect"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/detect.py" {wildcards.name} >{log} 2>&1'
+
+
+rule inject:
+    input:
+        recipe=recipe("inject"),
+        earlier=earlier("inject"),
+        calibrated=rules.calibrate.output.calibrated,
+        deconvolved=rules.deconvolve.output.deconvolved,
+    output:
+        injections="frames/{name}/injections.ecsv",
+        receipt=receipt("inject"),
+    params:
+        signature=signature("inject"),
+    log:
+        log_file("inject"),
+    cache: True
+    group:
+        "frame"
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("inject"),
+        runtime=minutes("inject"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inject.py" {wildcards.name} >{log} 2>&1'

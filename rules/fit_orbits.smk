@@ -1,0 +1,57 @@
+rule link_orbits:
+    input:
+        recipe=recipe("link_orbits"),
+        earlier=earlier("link_orbits"),
+    output:
+        receipt=receipt("link_orbits"),
+    params:
+        signature=signature("link_orbits"),
+    log:
+        log_file("link_orbits"),
+    localrule: True
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/link_orbits.py" {wildcards.name} >{log} 2>&1'
+
+
+rule search_orbits:
+    input:
+        recipe=recipe("search_orbits"),
+        earlier=earlier("search_orbits"),
+    output:
+        receipt=receipt("search_orbits"),
+    params:
+        signature=signature("search_orbits"),
+    log:
+        log_file("search_orbits"),
+    retries: RUN["retries"]
+    resources:
+        mem_mb=memory("search_orbits"),
+        runtime=minutes("search_orbits"),
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/search_orbits.py" {wildcards.name} >{log} 2>&1'
+
+
+rule fit_orbits:
+    input:
+        recipe=recipe("fit_orbits"),
+        earlier=earlier("fit_orbits"),
+    output:
+        orbits="targets/{name}/orbits.ecsv",
+        residuals="targets/{name}/residuals.ecsv",
+        predictions="targets/{name}/predictions.ecsv",
+        limits="targets/{name}/limits.ecsv",
+        orbitize="targets/{name}/orbitize.csv",
+        receipt=receipt("fit_orbits"),
+    params:
+        signature=signature("fit_orbits"),
+    log:
+        log_file("fit_orbits"),
+    localrule: True
+    conda:
+        "../envs/dehalo.yaml"
+    shell:
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/fit_orbits.py" {wildcards.name} >{log} 2>&1'

@@ -1,0 +1,12 @@
+"""Rule link_orbits: link a target's detections across epochs, and fit the orbits that they give."""
+
+from dehalo._stages.targets import link_target
+from dehalo._workflow.job import Job, run
+
+
+def main(job: Job) -> dict:
+    return link_target(job.results("combine_epoch"), job.inputs["ephemeris"]["path"], job.settings["orbits"])
+
+
+if __name__ == "__main__":
+    run(main)

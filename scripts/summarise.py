@@ -1,0 +1,14 @@
+"""Rule summarise: the campaign's tables of frames, candidates and astrometry."""
+
+from dehalo._stages.campaign import gather, write_summary
+from dehalo._workflow.job import Job, run
+
+
+def main(job: Job) -> dict:
+    campaign = gather(job)
+    write_summary(job, campaign)
+    return campaign.headline()
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,0 +1,95 @@
+"""Reduce one array, as in a notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike
+
+from dehalo._calibrate.frame import Quality, prepare
+from dehalo._config.settings import resolve
+from dehalo._core_fit.moffat import fit_core
+from dehalo._deconvolve.blind import deconvolve
+from dehalo._deconvolve.state import Settings
+from dehalo._detect.candidates import detect
+from dehalo._errors import DataError
+from dehalo._formats import layouts
+from dehalo._formats.cells import limit_rows
+from dehalo._formats.detection import candidate_rows
+from dehalo._formats.tables import to_table
+from dehalo._inventory.orientation import sky_matrix
+from dehalo._numerics.arrays import Array
+
+
+@dataclass(frozen=True, repr=False)
+class Reduction:
+    """One reduced frame. The images are those of the FITS products, and the tables those of the ECSV ones."""
+
+    object: Array
+    psf: Array
+    model: Array
+    residual: Array
+    weight: Array
+    sigma: Array
+    sigma_paper: Array
+    candidates: Table
+    limits: Table
+    photocentre: tuple[float, float]
+    diameter_px: float
+    psf_fwhm_px: float
+    flags: tuple[str, ...]
+
+    @property
+    def moons(self) -> Table:
+        """The candidates whose kind is moon."""
+        return self.candidates[self.candidates["kind"] == "moon"]
+
+    def __repr__(self) -> str:
+        return f"<Reduction: {len(self.moons)} moons, body {self.diameter_px:.1f} px, PSF {self.psf_fwhm_px:.1f} px, flags {self.flags}>"
+
+
+def reduce_frame(
+    image: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    scale_mas: float | None = None,
+    up_pa_deg: float | None = None,
+    mirrored: bool = False,
+    settings: Mapping[str, Any] | None = None,
+) -> Reduction:
+    """Deconvolve a reduced frame, `image[y, x]` in any units, and search it for moons. The input is not changed.
+
+    Pixels that are NaN, masked, or true in `mask` are ignored. The sky columns need both `scale_mas` and `up_pa_deg`,
+    the position angle of +y, and are masked otherwise. `settings` takes the config's `deconvolve` and `detect` keys, as
+    in `{"detect.threshold": 6}`. A frame with no peak gives an empty table; one with no body raises `DehaloError`.
+    """
+    given = {"scale_mas": scale_mas, "up_pa_deg": up_pa_deg}
+    config = resolve(("settings", dict(settings or {})), ("reduce_frame", {"instrument": given}))
+    pixels = np.ma.filled(np.ma.asarray(image, float), np.nan)
+    if pixels.ndim != 2 or (mask is not None and np.shape(mask) != pixels.shape):
+        raise DataError(
+            f"the image has shape {pixels.shape}. Give one two-dimensional frame, and a mask of the same shape"
+        )
+    frame = prepare(pixels, None if mask is None else np.asarray(mask, bool) * np.uint8(Quality.BAD))
+    fit = deconvolve(frame, fit_core(frame), Settings(**config["deconvolve"]))
+    found = detect(frame, fit, **config["detect"])
+    matrix = None if scale_mas is None or up_pa_deg is None else sky_matrix(scale_mas, up_pa_deg, mirrored=mirrored)
+    return Reduction(
+        object=fit.body,
+        psf=fit.psf_on_frame,
+        model=fit.model,
+        residual=fit.residual,
+        weight=fit.weight,
+        sigma=found.sigma,
+        sigma_paper=found.sigma_paper,
+        candidates=to_table(layouts.CANDIDATES, candidate_rows(found, matrix, scale_mas)),
+        limits=to_table(layouts.LIMITS, limit_rows(found.limits, scale_mas)),
+        photocentre=(found.primary.x, found.primary.y),
+        diameter_px=found.primary.diameter,
+        psf_fwhm_px=found.primary.psf_fwhm,
+        flags=found.primary.flags,
+    )

@@ -1,0 +1,74 @@
+"""`dehalo orbit`: the workflow's orbit fit, on any table of offsets."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+
+from dehalo._cli.main import DONE, SOME_FAILED
+from dehalo._cli.run import layers
+from dehalo._cli.terminal import orbit_line, say
+from dehalo._config.settings import resolve
+from dehalo._errors import ConfigError, DataError
+from dehalo._formats.ephemeris import read_ephemeris
+from dehalo._formats.provenance import Provenance
+from dehalo._formats.targets import read_astrometry, write_target
+from dehalo._formats.text import to_number
+from dehalo._inventory.listing import content_hash
+from dehalo._inventory.times import parse_mjd
+from dehalo._plots.orbits import draw_orbits
+from dehalo._stages.targets import fit_astrometry, predictions
+from dehalo._workflow import ledger
+from dehalo._workflow.digests import code_digest
+
+
+def _date(text: str) -> float:
+    try:
+        return parse_mjd(text, need_time=False) or to_number(text)
+    except ValueError as error:
+        raise ConfigError(f"--predict {text}: not a date. Give an MJD, or a time such as 2027-01-15T03:30") from error
+
+
+def orbit(arguments: Namespace) -> int:
+    settings, folder = resolve(*layers(arguments))["orbits"], Path(arguments.out)
+    settings["predict_mjd"] += map(_date, arguments.predict)
+    sources = {"astrometry": arguments.astrometry, "ephemeris": arguments.ephemeris}
+    for path in sources.values():
+        if (
+            Path(path).resolve() in [(folder / name).resolve() for name in ledger.RULES["fit_orbits"].products]
+            or (folder / ledger.STATE).exists()
+        ):
+            raise ConfigError(
+                f"{folder}: the orbit's tables would replace an input or a campaign's own. Choose another --out"
+            )
+    rows, ephemeris = read_astrometry(arguments.astrometry, arguments.target), read_ephemeris(arguments.ephemeris)
+    if len(rows) < settings["min_epochs"]:
+        raise ConfigError(
+            f"{arguments.astrometry}: an orbit needs {settings['min_epochs']} positions, and there are {len(rows)}. Add more epochs"
+        )
+    try:
+        tables = fit_astrometry(rows, ephemeris, settings)
+        tables["predictions"] = predictions(tables["orbits"], ephemeris, settings["predict_mjd"])
+    except DataError as error:  # a date that the ephemeris does not cover
+        raise ConfigError(str(error)) from error
+    message = (
+        ""
+        if tables["orbits"]
+        else f"no orbit fits these positions in {settings['min_epochs']} epochs or more. Check their signs and units, or add epochs"
+    )
+    tables |= {
+        "target": arguments.target or Path(arguments.astrometry).stem,
+        "message": message,
+        "search": None,
+        "limits": [],
+    }
+    inputs = {role: {"path": str(Path(path).resolve()), "digest": content_hash(path)} for role, path in sources.items()}
+    write_target(folder, tables, Provenance(code_digest("fit_orbits"), {"orbits": settings}, inputs))
+    draw_orbits(folder / "orbits.png", tables)
+    for row in tables["orbits"]:
+        say(
+            f"{orbit_line(row)}, rms {row['rms_mas']:.2f} mas on {row['points']} points"
+            + f" ({row['kind']})" * (row["kind"] != "moon")
+        )
+    say(f"{arguments.astrometry}: {message}" if message else f"Wrote {folder / 'orbits.ecsv'}")
+    return SOME_FAILED if message else DONE

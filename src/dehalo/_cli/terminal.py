@@ -1,0 +1,92 @@
+"""What the command prints: progress, and the outcome of a run."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+MOST_LINES = 20
+PLAIN_INTERVAL_S = 10.0
+BAR = 30
+
+
+def say(text: str) -> None:
+    """Print a line. Control characters in users' text are shown, not obeyed."""
+    encoding = sys.stdout.encoding or "utf-8"
+    shown = "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+    print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def say_list(lines: list[str], rest_in: str) -> None:
+    for line in lines[:MOST_LINES]:
+        say(f"  {line}")
+    if len(lines) > MOST_LINES:
+        say(f"  and {len(lines) - MOST_LINES} more: see {rest_in}")
+
+
+class Progress:
+    """A bar on a terminal, and an occasional plain line anywhere else."""
+
+    def __init__(self) -> None:
+        self._start, self._last, self._drawn = time.monotonic(), -PLAIN_INTERVAL_S, False
+
+    def update(self, done: int, total: int) -> None:
+        elapsed = time.monotonic() - self._start
+        left = round(elapsed * (total - done) / done) if done > 2 else None
+        text = f"{done}/{total} jobs" + (
+            "" if left is None else f", about {left // 3600}:{left // 60 % 60:02d}:{left % 60:02d} left"
+        )
+        if sys.stderr.isatty():
+            print(f"\r[{'#' * (BAR * done // total):<{BAR}}] {text}\x1b[K", end="", file=sys.stderr, flush=True)
+            self._drawn = True
+        elif elapsed - self._last >= PLAIN_INTERVAL_S:
+            print(text, file=sys.stderr, flush=True)
+            self._last = elapsed
+
+    def close(self) -> None:
+        if self._drawn:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def _moon_line(moon: dict[str, Any]) -> str:
+    if moon.get("east_mas") is None:
+        where = f"dx {moon['dx_px']:+.1f}, dy {moon['dy_px']:+.1f} px"
+    else:
+        where = f"east {moon['east_mas']:+.1f}, north {moon['north_mas']:+.1f} mas"
+    return f"{moon['epoch']}: {where}, dmag {moon['dmag']:.2f}, S/N {moon['snr']:.1f}"
+
+
+def orbit_line(orbit: dict[str, Any]) -> str:
+    return f"moon {orbit['moon']}: period {orbit['period_d']:.5f} d, a {orbit['a_km']:.1f} km, mass {orbit['mass_kg']:.3e} kg"
+
+
+def failure_line(failure: dict[str, Any], root: Path) -> str:
+    return f"{failure['name']}: {failure['message']}" + (
+        f" (log: {root / failure['log']})" if failure.get("log") else ""
+    )
+
+
+def say_outcome(headline: dict[str, Any], root: Path) -> None:
+    say(f"Frames: {headline['ok']} ok, {headline['failed']} failed, {headline['skipped']} skipped.")
+    say(f"Moons found: {len(headline['moons'])}")
+    say_list(list(map(_moon_line, headline["moons"])), "astrometry.ecsv")
+    if headline["orbits"]:
+        say("Orbits:")
+        say_list([f"{orbit['target']}, {orbit_line(orbit)}" for orbit in headline["orbits"]], "the report")
+    paths = defaultdict(list)
+    for text, path in headline["frame_warnings"]:
+        paths[text].append(path)
+    warnings = [
+        f"{found[0]}{f' and {len(found) - 1} more' * (len(found) > 1)}: {text}" for text, found in paths.items()
+    ] + headline["warnings"]
+    for title, lines in (
+        ("Warnings:", warnings),
+        ("Failed:", [failure_line(failure, root) for failure in headline["failures"]]),
+    ):
+        if lines:
+            say(title)
+            say_list(lines, "frames.ecsv")
+    say(f"Report: {root / 'report' / 'index.html'}")

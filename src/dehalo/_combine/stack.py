@@ -1,0 +1,106 @@
+"""Frames on a common sky grid, shifted and added at each trial velocity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dehalo._combine.views import View
+from dehalo._numerics.arrays import Array, Box
+
+SAMPLES_PER_FWHM = 4.5
+VELOCITY_STEP = 0.7  # FWHM over the time span: a moon is at most a quarter of a FWHM off the nearest track
+BIN_BLUR = 0.25  # FWHM that the fastest moon may move within one time bin
+
+
+@dataclass(frozen=True)
+class SkyGrid:
+    """North is up and east is left. `box` holds offsets from the primary, in pixels of `step` mas."""
+
+    box: Box
+    step: float
+
+    @staticmethod
+    def covering(views: list[View], radius_mas: float | None) -> SkyGrid:
+        finest = min(float(np.linalg.norm(view.geometry.matrix, axis=0).min()) for view in views)
+        step = max(finest, min(view.width_mas for view in views) / SAMPLES_PER_FWHM)
+        corners = np.vstack(
+            [
+                view.geometry.to_sky(np.array([[0, 0], [0, 1], [1, 0], [1, 1.0]]) * view.flux.shape[::-1])
+                for view in views
+            ]
+        )
+        pixels = np.clip(corners, -(radius_mas or np.inf), radius_mas or np.inf) * [-1, 1] / step
+        (x0, y0), (x1, y1) = np.floor(pixels.min(0)).astype(int).tolist(), np.ceil(pixels.max(0)).astype(int).tolist()
+        return SkyGrid(Box(y0, y1 + 1, x0, x1 + 1), step)
+
+    def to_sky(self, row: Array | int, column: Array | int) -> Array:
+        return np.stack(np.broadcast_arrays(-(column + self.box.x0), row + self.box.y0), -1) * self.step
+
+    def to_index(self, offsets: Array) -> tuple[Array, Array]:
+        """Fractional (row, column)."""
+        return offsets[..., 1] / self.step - self.box.y0, -offsets[..., 0] / self.step - self.box.x0
+
+    def pixels_in(self, view: View) -> Array:
+        """Where each grid point falls on a frame, as (rows, columns)."""
+        return np.moveaxis(
+            view.geometry.to_pixels(self.to_sky(*np.ogrid[: self.box.shape[0], : self.box.shape[1]])), -1, 0
+        )[::-1]
+
+
+def velocity_grid(span_minutes: float, width_mas: float, max_speed: float) -> Array:
+    """(east, north) velocities in mas/min, on a hexagonal lattice that covers the disc of `max_speed`."""
+    if span_minutes * max_speed < 0.5 * width_mas:
+        return np.zeros((1, 2))
+    step = VELOCITY_STEP * width_mas / span_minutes
+    reach = int(1.2 * max_speed / step) + 2
+    i, j = (axis.ravel() for axis in np.mgrid[-reach : reach + 1, -reach : reach + 1])
+    lattice = step * np.c_[i + 0.5 * (j % 2), j * np.sqrt(0.75)]
+    return lattice[np.hypot(*lattice.T) <= max_speed + step / 2]
+
+
+class Stack:
+    """The numerators and denominators of the frames, summed in time bins. `minutes` are from the reference time."""
+
+    def __init__(
+        self, views: list[View], minutes: Array, grid: SkyGrid, max_speed: float, radius_mas: float | None
+    ) -> None:
+        self.grid = grid
+        duration = BIN_BLUR * min(view.width_mas for view in views) / max(max_speed, 1e-6)
+        _, which = np.unique((minutes - minutes.min()) // duration, return_inverse=True)
+        self.minutes = np.bincount(which, minutes) / np.bincount(which)
+        self.planes = np.zeros((self.minutes.size, 2, *grid.box.shape), np.float32)
+        inside = grid.box.radius() * grid.step <= (radius_mas or np.inf)
+        for view, index in zip(views, which, strict=True):
+            where = grid.pixels_in(view)
+            weight = ndimage.map_coordinates(view.weight, where, order=0) * inside
+            self.planes[index, 0] += weight * ndimage.map_coordinates(view.flux, where, order=3)
+            self.planes[index, 1] += weight
+
+    def along(self, velocity: Array) -> Array:
+        """The summed numerator and denominator of moons that pass each pixel at the reference time."""
+        total, whole = np.zeros(self.planes.shape[1:], np.float32), Box.of(self.grid.box.shape)
+        for planes, (east, north) in zip(
+            self.planes, np.rint(np.outer(self.minutes, velocity) / self.grid.step).astype(int).tolist(), strict=True
+        ):
+            box = whole & whole.moved(-north, east)
+            if not box.empty:
+                total[:, *box.slices] += planes[:, *box.moved(north, -east).slices]
+        return total
+
+    def sigma(self, velocity: Array) -> Array:
+        """Zero where no frame looked."""
+        numerator, denominator = self.along(velocity)
+        return numerator / np.sqrt(denominator + np.float32(1e-30))
+
+    def extremes(self, velocities: Array) -> tuple[Array, Array]:
+        """The highest value over all velocities of the map and of its negative, and the index of each one's velocity."""
+        best, which = np.zeros((2, *self.grid.box.shape), np.float32), np.zeros((2, *self.grid.box.shape), np.int32)
+        for index, velocity in enumerate(velocities):
+            sigma = self.sigma(velocity)
+            for side, signed in enumerate((sigma, -sigma)):
+                which[side][signed > best[side]] = index
+                np.maximum(best[side], signed, out=best[side])
+        return best, which

@@ -1,0 +1,89 @@
+"""A frame's detection maps as the combination sees them, and their values along a path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.geometry import Geometry
+from dehalo._numerics.points import Stamp
+
+CEILING_STEP = 4  # px: the speckle ceiling is smooth, and kept on a coarse grid
+
+
+@dataclass(frozen=True)
+class View:
+    """`flux` is relative to the primary's and `weight` is its inverse variance; `remove` changes both in place.
+
+    `peaks` are the frame's own candidates, as table rows. Without `on_sky`, the geometry is in pixels.
+    """
+
+    name: str
+    mjd: float | None
+    geometry: Geometry
+    on_sky: bool
+    flux: Array
+    weight: Array
+    ceiling: Array
+    response: Array
+    width: float
+    peaks: list[dict[str, Any]]
+    pupil_pa_deg: float | None = None
+    barely_resolved: bool = False
+    diameter_mas: float = 0.0
+
+    @property
+    def width_mas(self) -> float:
+        return self.width * self.geometry.scale_mas
+
+    def ceiling_at(self, pixel: Array) -> float:
+        column, row = np.clip(np.rint(pixel / CEILING_STEP).astype(int), 0, np.array(self.ceiling.shape[::-1]) - 1)
+        return float(self.ceiling[row, column])
+
+    def peak_near(self, pixel: Array, reach: float = 0.7) -> dict[str, Any] | None:
+        """The frame's own candidate within `reach` FWHM."""
+        near = [(np.hypot(peak["x"] - pixel[0], peak["y"] - pixel[1]), index) for index, peak in enumerate(self.peaks)]
+        return self.peaks[min(near)[1]] if near and min(near)[0] < reach * self.width else None
+
+    def remove(self, pixel: Array, flux: float) -> None:
+        """Subtract a source and take the weight off its core, so that it makes no ghost on a crossing track."""
+        x, y = pixel.tolist()
+        box = Box.around(x, y, self.response.shape[0] // 2 + 1) & Box.of(self.flux.shape)
+        if not box.empty:
+            image = flux * Stamp(x, y, box, Box.centred(self.response.shape)).image(self.response)
+            self.flux[box.slices] -= image
+            # What is subtracted is good to a few percent.
+            self.weight[box.slices] *= (box.radius(x, y) > self.width) & (
+                np.abs(image) * np.sqrt(self.weight[box.slices]) < 15
+            )
+
+
+class Path:
+    """Cut-outs of every frame round one pixel position each, to read the maps near them quickly."""
+
+    def __init__(self, views: list[View], pixels: Array) -> None:
+        self.pixels = pixels
+        half = int(1.5 * max(view.width for view in views)) + 3
+        boxes = [Box.around(x, y, half) for x, y in pixels]
+        self._corners = np.array([(box.x0, box.y0) for box in boxes])
+        cuts = np.stack(
+            [reframe(view.flux, Box.of(view.flux.shape), box) for view, box in zip(views, boxes, strict=True)]
+        )
+        self._spline = ndimage.spline_filter(cuts, mode="mirror")
+        self.weight = np.array(
+            [
+                reframe(view.weight, Box.of(view.flux.shape), Box.around(x, y, 0)).item()
+                for view, (x, y) in zip(views, pixels, strict=True)
+            ]
+        )
+
+    def flux(self, shift: Array | float = 0.0) -> Array:
+        x, y = (self.pixels + shift - self._corners).T
+        return ndimage.map_coordinates(self._spline, [np.arange(x.size), y, x], prefilter=False, mode="mirror")
+
+    def snr(self, shift: Array | float = 0.0) -> float:
+        return float(self.weight @ self.flux(shift) / np.sqrt(self.weight.sum())) if self.weight.any() else 0.0

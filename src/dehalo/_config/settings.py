@@ -1,0 +1,143 @@
+"""Merge the user's settings over the defaults, and check them."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+import os
+from functools import cache
+from typing import Any
+
+from dehalo._config.files import WORKFLOW
+from dehalo._errors import ConfigError
+from dehalo._formats.text import parse_yaml, read_text, to_boolean, to_number
+
+Config = dict[str, Any]
+DEFAULTS = WORKFLOW / "config" / "config.yaml"
+
+
+@cache
+def schema() -> Config:
+    import yaml
+
+    return dict(yaml.safe_load(read_text(WORKFLOW / "config" / "config.schema.yaml")))
+
+
+@cache
+def _defaults() -> Config:
+    return dict(_typed(parse_yaml(read_text(DEFAULTS), str(DEFAULTS)), schema(), "", str(DEFAULTS)))
+
+
+def _all_keys(node: Config, prefix: str = "") -> list[str]:
+    keys = []
+    for name, child in node.get("properties", {}).items():
+        keys += [prefix + name, *_all_keys(child, f"{prefix}{name}.")]
+    return keys
+
+
+def nearest(word: str, choices: list[str]) -> str:
+    """The choice most like `word`. A dotted key in the wrong section is found by its last part."""
+
+    def likeness(choice: str) -> float:
+        whole = difflib.SequenceMatcher(None, word, choice).ratio()
+        return whole + difflib.SequenceMatcher(None, word.rpartition(".")[2], choice.rpartition(".")[2]).ratio()
+
+    return max(choices, key=likeness)
+
+
+def _section(value: Config, node: Config, key: str, source: str) -> Config:
+    out: Config = {}
+    for name, item in value.items():
+        head, dot, rest = str(name).strip().partition(".")
+        head = head.lower()
+        path = f"{key}.{head}".lstrip(".")
+        if head not in node["properties"]:
+            wrong = path + dot + rest
+            raise ConfigError(f"{source}: unknown key '{wrong}'. Did you mean '{nearest(wrong, _all_keys(schema()))}'?")
+        out = _merged(out, {head: _typed({rest: item} if dot else item, node["properties"][head], path, source)})
+    return out
+
+
+def _typed(value: Any, node: Config, key: str, source: str) -> Any:
+    """Give text the type that the schema asks for, and refuse unknown keys."""
+    types = node["type"] if isinstance(node["type"], list) else [node["type"]]
+    if "properties" in node and (value is None or isinstance(value, dict)):
+        return _section(value or {}, node, key, source)
+    if isinstance(value, dict) and "object" in types:
+        return {
+            str(name): _typed(item, node["additionalProperties"], f"{key}.{name}", source)
+            for name, item in value.items()
+        }
+    if "null" in types and (value is None or (isinstance(value, str) and value.lower() in ("", "null", "none"))):
+        return None
+    if "array" in types and not isinstance(value, dict):
+        items = value if isinstance(value, list | tuple) else [] if value is None else [value]
+        return [_typed(item, node["items"], key, source) for item in items]
+    if isinstance(value, dict | list) or value is None:
+        return value
+    try:
+        if "boolean" in types:
+            return to_boolean(str(value))
+        if "number" in types or "integer" in types:
+            result = to_number(str(value))
+            return int(result) if "integer" in types and result.is_integer() else result
+    except ValueError as error:
+        raise ConfigError(f"{source}: {key}: {error}") from error
+    return str(value)
+
+
+def _merged(base: Config, changes: Config) -> Config:
+    out = dict(base)
+    for key, value in changes.items():
+        out[key] = _merged(out[key], value) if isinstance(value, dict) and isinstance(out.get(key), dict) else value
+    return out
+
+
+def _absolute(value: Any, node: Config) -> Any:
+    if isinstance(value, dict):
+        return {
+            key: _absolute(item, node.get("properties", {}).get(key, node["additionalProperties"]))
+            for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return [_absolute(item, node["items"]) for item in value]
+    return os.path.abspath(os.path.expanduser(value)) if value is not None and node.get("format") == "path" else value
+
+
+def _check(config: Config, source: str) -> None:
+    import jsonschema
+
+    for error in jsonschema.Draft202012Validator(schema()).iter_errors(config):
+        key = ".".join(map(str, error.absolute_path)) or "the config"
+        remedy = error.schema.get("description", "Write it as `key: value` lines, as `dehalo init` shows")
+        raise ConfigError(f"{source}: {key}: {error.message}. ({remedy})")
+
+
+def resolve(*layers: tuple[str, Any]) -> Config:
+    """The full config with absolute paths, from (source, settings) layers of which the last wins."""
+    config = copy.deepcopy(_defaults())
+    for source, layer in layers:
+        typed = _typed(layer, schema(), "", source)
+        _check(typed, source)
+        config = _merged(config, typed)
+    orbits, maps = config["orbits"], config["calibration"]
+    ranges = {"orbits.min_period_d and max_period_d": [orbits["min_period_d"], orbits["max_period_d"]]}
+    for key, pair in (ranges | {f"orbits.search.{key}": orbits["search"][key] for key in ("a_km", "mass_kg")}).items():
+        if pair and pair[0] > pair[1]:
+            raise ConfigError(f"{key}: {pair[0]} is above {pair[1]}. Give the least first")
+    if (maps["distortion_x"] is None) != (maps["distortion_y"] is None):
+        raise ConfigError("calibration.distortion_x and calibration.distortion_y go together. Give both maps")
+    return dict(_absolute(config, schema()))
+
+
+def from_file(path: str) -> tuple[str, Any]:
+    return path, parse_yaml(read_text(path), path)
+
+
+def from_assignment(text: str) -> tuple[str, Any]:
+    """A layer from `--set KEY=VALUE`. The value stays as typed, unless it is a [list] or a {mapping}."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise ConfigError(f"--set {text}: expected KEY=VALUE, such as --set detect.threshold=6")
+    source, value = f"--set {text}", value.strip()
+    return source, {key: parse_yaml(value, source) if value[:1] + value[-1:] in ("[]", "{}") else value}

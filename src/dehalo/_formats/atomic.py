@@ -1,0 +1,61 @@
+"""Files that appear whole or not at all."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+PARTIAL = ".partial"
+
+
+@contextmanager
+def writing(path: str | Path) -> Iterator[Path]:
+    """Give a hidden name beside `path` to write to, and rename it once the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def clear_partial(path: str | Path) -> None:
+    """Delete what a killed job left of `path`."""
+    for left in Path(path).parent.glob(f".{Path(path).name}.*{PARTIAL}"):
+        left.unlink(missing_ok=True)
+
+
+def write_text(path: str | Path, text: str) -> None:
+    with writing(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def to_json(value: Any) -> str:
+    """Canonical JSON. Numpy scalars and arrays become plain numbers and lists."""
+    return json.dumps(value, sort_keys=True, default=lambda item: item.tolist())
+
+
+def write_json(path: str | Path, value: Any) -> None:
+    """Write only if the content differs, so that the file's date says when it last changed."""
+    text = to_json(value)
+    try:
+        if Path(path).read_text(encoding="utf-8", errors="replace") == text:
+            return
+    except FileNotFoundError:
+        pass
+    write_text(path, text)
+
+
+def read_json(path: str | Path) -> Any:
+    """The content, or None if the file is missing or damaged."""
+    try:
+        with open(path, encoding="utf-8") as stream:
+            return json.load(stream)
+    except (OSError, ValueError):
+        return None

@@ -1,0 +1,186 @@
+"""The products of an epoch: moons.ecsv, measurements.ecsv, limits.ecsv, stack.fits and a DS9 region file."""
+
+from __future__ import annotations
+
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dehalo._combine.epoch import MINUTES_PER_DAY, Epoch, Found, cutout_frames
+from dehalo._formats import layouts
+from dehalo._formats.atomic import write_text
+from dehalo._formats.cells import limit_rows, offset_cells
+from dehalo._formats.products import write_images
+from dehalo._formats.provenance import Provenance
+from dehalo._formats.tables import write_table
+from dehalo._sources.accuracy import dmag_error, photocentre_variance
+
+VELOCITY_COLUMNS = ("v_east_mas_min", "v_north_mas_min", "v_east_err_mas_min", "v_north_err_mas_min")
+
+
+def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
+    """The track at the weighted mean time of its frames, where its position is best known."""
+    track, views = found.verdict.track, epoch.views
+    share, small = track.weight / track.weight.sum(), any(view.barely_resolved for view in views)
+    minute, snr = float(share @ epoch.minutes), max(found.snr, 1.0)
+    position = track.position + minute * track.velocity
+    noise = epoch.peak_covariance / snr**2
+    # The photocentre's error is much the same in every frame, so it does not average down.
+    common = np.eye(2) * photocentre_variance(
+        float(np.median([view.width_mas for view in views])), barely_resolved=small
+    )
+    row = {
+        "track": number,
+        "mjd": None if epoch.mjd is None else epoch.mjd + minute / MINUTES_PER_DAY,
+        "dmag": float(
+            -2.5
+            * np.log10(max(share @ (track.flux if found.verdict.kind == "transient" else track.steady_flux()), 1e-30))
+        ),
+        "dmag_err": dmag_error(snr, barely_resolved=small),
+        "snr": found.snr,
+        "false_alarm": found.false_alarm,
+        "kind": found.verdict.kind,
+        "note": found.verdict.note,
+        "frames": int(np.count_nonzero(track.weight)),
+        "frames_detected": sum(
+            view.peak_near(pixel) is not None for view, pixel in zip(views, track.pixels, strict=True)
+        ),
+    }
+    if not views[0].on_sky:
+        return row | {"dx_px": -position[0], "dy_px": position[1]}
+    time_variance = float(share @ (epoch.minutes - minute) ** 2)
+    if (
+        (epoch.moving or track.velocity.any())
+        and time_variance > 0
+        and found.verdict.kind not in ("transient", "detector", "speckle")
+    ):
+        errors = np.sqrt(np.diag(noise + common * max(share @ share, 0.25)) / time_variance)
+        row |= dict(zip(VELOCITY_COLUMNS, (*track.velocity.tolist(), *errors.tolist()), strict=True))
+    return row | offset_cells(position, noise + common)
+
+
+def _measurement_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str, Any]]:
+    """The flux on the track in every frame. The position is given only where that frame shows the moon itself."""
+    track, rows = found.verdict.track, []
+    for view, pixel, flux, weight in zip(
+        epoch.views, track.pixels, track.flux.tolist(), track.weight.tolist(), strict=True
+    ):
+        peak = view.peak_near(pixel)
+        row = {
+            "track": number,
+            "frame": view.name,
+            "mjd": view.mjd,
+            "x": pixel[0],
+            "y": pixel[1],
+            "detected": peak is not None,
+        }
+        if weight:
+            row |= {"contrast": flux, "contrast_err": weight**-0.5, "snr": flux * weight**0.5}
+        rows.append(row | (peak or {}))
+    return rows
+
+
+def _grid_cards(epoch: Epoch) -> dict[str, tuple[Any, str]]:
+    grid, unit = epoch.rest.grid, "mas" if epoch.views[0].on_sky else "pixel"
+    names = ("EAST", "NORTH") if epoch.views[0].on_sky else ("MINUS_DX", "DY")
+    values = {
+        "CRPIX1": 1 - grid.box.x0,
+        "CRPIX2": 1 - grid.box.y0,
+        "CRVAL1": 0.0,
+        "CRVAL2": 0.0,
+        "CDELT1": -grid.step,
+        "CDELT2": grid.step,
+    }
+    return {
+        key: (value, "")
+        for key, value in (values | {"CTYPE1": names[0], "CTYPE2": names[1], "CUNIT1": unit, "CUNIT2": unit}).items()
+    }
+
+
+def _regions(epoch: Epoch) -> str:
+    lines, grid = ["# Region file format: DS9 version 4.1", "image"], epoch.rest.grid
+    for number, found in enumerate(epoch.found, 1):
+        (row, column), kind = grid.to_index(found.verdict.track.position), found.verdict.kind
+        radius, colour = 1.5 * epoch.views[0].width_mas / grid.step, "green" if kind == "moon" else "red"
+        lines.append(f"circle({column + 1:.2f},{row + 1:.2f},{radius:.1f}) # color={colour} text={{{number} {kind}}}")
+    return "\n".join(lines) + "\n"
+
+
+def write_epoch(folder: Path, epoch: Epoch, target: str, provenance: Provenance) -> dict[str, Any]:
+    """Returns what the orbit fit and the report read."""
+    numbered, rest, on_sky = list(enumerate(epoch.found, 1)), epoch.rest, epoch.views[0].on_sky
+    moons = [_moon_row(epoch, *item) for item in numbered]
+    scale = epoch.views[0].geometry.scale_mas
+    limits = limit_rows(epoch.limits, 1.0 if on_sky else None, 1 / scale)
+    limits = [
+        row | {"dmag_5sigma": depth} for row, depth in zip(limits, epoch.limits_5_sigma.dmag_50.tolist(), strict=True)
+    ]
+    check = {
+        "threshold_snr": epoch.threshold,
+        "null_snr": epoch.null_snr,
+        "null_false_alarm": epoch.trials.false_alarm(epoch.null_snr),
+        "tail_scale": epoch.trials.scale,
+    }
+    write_table(folder / "moons.ecsv", layouts.MOONS, moons, provenance, **check)
+    write_table(
+        folder / "measurements.ecsv",
+        layouts.MEASUREMENTS,
+        [row for item in numbered for row in _measurement_rows(epoch, *item)],
+        provenance,
+    )
+    write_table(folder / "limits.ecsv", layouts.EPOCH_LIMITS, limits, provenance)
+    write_text(folder / "moons.reg", _regions(epoch))
+    planes = {"SIGMA": epoch.sigma} | (
+        {"V_EAST": epoch.velocity[..., 0], "V_NORTH": epoch.velocity[..., 1]} if epoch.moving else {}
+    )
+    planes |= {
+        "NUMERATOR": rest.planes[:, 0] / epoch.rest_spread**2,
+        "DENOMINATOR": rest.planes[:, 1] / epoch.rest_spread**2,
+    }
+    width = float(np.median([view.width_mas for view in epoch.views]))
+    write_images(
+        folder / "stack.fits",
+        planes | ({"CUTOUTS": np.array([found.cutouts for found in epoch.found])} if epoch.found else {}),
+        provenance,
+        cards={
+            "OBJECT": (target, ""),
+            "MJD-AVG": (epoch.mjd, "reference time, UTC"),
+            "NFRAMES": (len(epoch.views), ""),
+        },
+        image_cards=dict.fromkeys(planes, _grid_cards(epoch)),
+        state={
+            "box": astuple(rest.grid.box),
+            "step": rest.grid.step,
+            "minutes": rest.minutes,
+            "mjd": epoch.mjd,
+            "width": width,
+            "covariance": epoch.peak_covariance,
+        },
+    )
+    shown = [
+        {"frame": epoch.views[index].name, "minutes": float(epoch.minutes[index])}
+        for index in cutout_frames(len(epoch.views))
+    ]
+    summary = {
+        "mjd": epoch.mjd,
+        "frames": len(epoch.views),
+        "span": [epoch.minutes.min(), epoch.minutes.max()],
+        "on_sky": on_sky,
+        "width_mas": width,
+    }
+    diameter = float(np.median([view.diameter_mas for view in epoch.views]))
+    return summary | check | {"moons": moons, "limits": limits, "shown": shown, "diameter_mas": diameter}
+
+
+def write_empty_epoch(folder: Path, provenance: Provenance) -> None:
+    message = "none of this epoch's frames could be reduced"
+    for name, layout in (
+        ("moons", layouts.MOONS),
+        ("measurements", layouts.MEASUREMENTS),
+        ("limits", layouts.EPOCH_LIMITS),
+    ):
+        write_table(folder / f"{name}.ecsv", layout, [], provenance, message=message)
+    write_images(folder / "stack.fits", {}, provenance, cards={"MESSAGE": (message, "")})
+    write_text(folder / "moons.reg", "")

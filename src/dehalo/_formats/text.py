@@ -1,0 +1,152 @@
+"""Text files as people and spreadsheets save them: encodings, YAML, numbers and delimited tables."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dehalo._errors import ConfigError
+
+TRUE, FALSE = {"true", "yes", "y", "on", "1", "x", "t"}, {"false", "no", "n", "off", "0", "f"}
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | Path) -> str:
+    """UTF-8, or whatever a byte-order mark declares. A legacy code page cannot be known, and is refused."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be read ({error.strerror}). Check the path") from error
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ConfigError(f"{path}: this is a spreadsheet workbook. Save it as CSV (UTF-8)")
+    encoding = next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8") from error
+    return re.sub(r"\r+\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").replace("\ufeff", "").rstrip("\x1a")
+
+
+class _TextLoader(yaml.SafeLoader):
+    """Leaves scalars as text, for the schema to type: YAML would make 0433 octal, 08:30 a number and 1e-3 a string."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+for _tag in ("bool", "int", "float", "timestamp", "value"):
+    _TextLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", _TextLoader.construct_yaml_str)
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    """Mappings, lists, None and text."""
+    try:
+        return yaml.load(text, _TextLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{source}, line {mark.line + 1}" if mark else source
+        cause = getattr(error, "problem", None) or "it holds a control character"
+        raise ConfigError(
+            f"{where}: not valid YAML ({cause}). Indent with spaces, and quote text with : or #"
+        ) from error
+
+
+def to_number(text: str, *, decimal_comma: bool | None = None) -> float:
+    """Read a finite number. With `decimal_comma` unknown, a comma that could part thousands is refused."""
+    cleaned = text.strip().replace("\N{MINUS SIGN}", "-")
+    if "," in cleaned:
+        if not decimal_comma and re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cleaned):
+            raise ValueError(f"'{text}' is ambiguous: write it with a decimal point and no thousands separator")
+        cleaned = cleaned.replace(",", ".")
+    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", cleaned) or not math.isfinite(float(cleaned)):
+        raise ValueError(f"'{text}' is not a number: write digits and a decimal point, with no unit")
+    return float(cleaned)
+
+
+def to_boolean(text: str) -> bool:
+    word = text.strip().lower()
+    if word not in TRUE | FALSE:
+        raise ValueError(f"'{text}' is neither true nor false")
+    return word in TRUE
+
+
+def column_name(text: str) -> str:
+    return re.sub(r"[\s-]+", "_", text.strip().lstrip("#").strip().lower())
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of a table, by column name. Empty cells are absent."""
+
+    where: str
+    cells: dict[str, str]
+    decimal_comma: bool
+
+    def number(self, column: str) -> float:
+        if column not in self.cells:
+            raise ConfigError(f"{self.where}: {column} is empty. Fill it in, or delete the row")
+        try:
+            return to_number(self.cells[column], decimal_comma=self.decimal_comma)
+        except ValueError as error:
+            raise ConfigError(f"{self.where}, column {column}: {error}") from error
+
+
+def read_rows(path: str | Path, keys: set[str]) -> tuple[list[str], list[Row]]:
+    """The columns and rows of a CSV, TSV or ECSV table. Its header is the first line that names one of `keys`."""
+    lines = read_text(path).split("\n")
+    ecsv = lines[0].startswith("# %ECSV")
+    for start, line in enumerate(lines):
+        for delimiter in () if ecsv and line.startswith("#") else "\t;,| ":
+            names = [column_name(cell) for cell in _split([line.strip(" ")], delimiter, path)[0][1]]
+            wordy = delimiter == " " and not ecsv and not all(re.fullmatch(r"\w+", name) for name in names)
+            if len(names) > 1 and keys & set(names) and not wordy:
+                return [name for name in names if name], _body(path, lines, start + 1, names, delimiter)
+    raise ConfigError(f"{path}: no header line with a column named {' or '.join(sorted(keys))}. Add one above the rows")
+
+
+def _split(lines: list[str], delimiter: str, path: str | Path) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO("\n".join(lines) + "\n"), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, cells) for cells in reader]
+    except csv.Error as error:
+        raise ConfigError(f"{path}: not a readable table ({error}). Save it as CSV") from error
+
+
+def _body(path: str | Path, lines: list[str], start: int, names: list[str], delimiter: str) -> list[Row]:
+    repeated = {name for name in names if name and names.count(name) > 1}
+    if repeated:
+        raise ConfigError(f"{path}, line {start}: the column {min(repeated)} is there twice. Keep one")
+    rows = []
+    for number, cells in _split([line.strip(" ") for line in lines[start:]], delimiter, path):
+        cells, where = [cell.strip() for cell in cells], f"{path}, line {start + number}"
+        if not any(cells) or cells[0].startswith("#") or [column_name(cell) for cell in cells] == names:
+            continue
+        if any(cell for index, cell in enumerate(cells) if index >= len(names) or not names[index]):
+            raise ConfigError(
+                f"{where}: more cells than named columns. Quote any text or number that holds '{delimiter}'"
+            )
+        rows.append(
+            Row(where, {name: cell for name, cell in zip(names, cells, strict=False) if cell}, delimiter == ";")
+        )
+    return rows

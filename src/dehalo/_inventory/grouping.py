@@ -1,0 +1,165 @@
+"""Group science frames into epochs, and match calibration frames to them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+from dehalo._inventory.describe import Entry
+from dehalo._inventory.listing import short_hash, slug, target_id
+from dehalo._inventory.sheet import plain
+from dehalo._inventory.times import to_datetime
+
+MINUTES_PER_DAY = 1440
+NIGHT_GAP_MINUTES = 720  # calibration frames further apart make separate masters
+MOST_IN_MASTER = 40
+MOST_DITHERS = 6
+PIXEL_KEYS = ("path", "digest", "extension", "plane", "layout", "flip_x", "flip_y", "coadds", "saturation", "linearity")
+
+
+def group_by(entries: Iterable[Entry], key: Callable[[Entry], Hashable]) -> dict[Any, list[Entry]]:
+    groups = defaultdict(list)
+    for entry in entries:
+        groups[key(entry)].append(entry)
+    return dict(groups)
+
+
+def _runs(entries: list[Entry], gap_minutes: float, span_minutes: float = float("inf")) -> list[list[Entry]]:
+    """Split by time at each gap, and wherever a run would grow too long. A later frame never moves an earlier split."""
+    runs: list[list[Entry]] = []
+    for entry in sorted(entries, key=lambda entry: (entry["mjd"] or 0, entry["id"])):
+        pause, length = (
+            ((entry["mjd"] or 0) - (runs[-1][end]["mjd"] or 0)) * MINUTES_PER_DAY if runs else 0 for end in (-1, 0)
+        )
+        if not runs or pause > gap_minutes or length > span_minutes:
+            runs.append([])
+        runs[-1].append(entry)
+    return runs
+
+
+def assign_epochs(science: list[Entry], settings: dict[str, float]) -> None:
+    """Set each frame's `epoch`. Names that differ only in letter case are one target."""
+    for frames in group_by(science, lambda entry: plain(entry["target"])).values():
+        name = min(frames, key=lambda entry: (entry["mjd"] or 0, entry["id"]))["target"]
+        prefix, timed = target_id(name), []
+        for entry in frames:
+            entry["target"] = name
+            if entry["matrix"] is None:  # it cannot be put on the sky with the others
+                entry["epoch"] = f"{prefix}-{entry['id']}"
+            elif entry["epoch"]:
+                entry["epoch"] = f"{prefix}-{target_id(entry['epoch'])}"
+            elif entry["mjd"] is None:
+                entry["epoch"] = f"{prefix}-{slug(entry['date'] or 'undated')}"
+            else:
+                timed.append(entry)
+        for run in _runs(timed, settings["gap_minutes"], settings["max_span_minutes"]):
+            for entry in run:
+                entry["epoch"] = f"{prefix}-{to_datetime(run[0]['mjd']):%Y%m%dT%H%M%S}"
+
+
+def pixels_of(entry: Entry) -> dict[str, Any]:
+    """All that is needed to read a frame's pixels, and to notice that they changed."""
+    return {key: entry[key] for key in PIXEL_KEYS}
+
+
+def _setup(entry: Entry, key: str) -> tuple[str, str] | None:
+    return None if entry[key] is None else (entry["instrument"], plain(entry[key]))
+
+
+class Calibrations:
+    """Chooses the masters of each raw frame. `masters` gathers the recipes of those in use, by name."""
+
+    def __init__(self, entries: list[Entry]) -> None:
+        usable = [entry for entry in entries if entry.get("digest") and not entry["excluded"]]
+        self.masters: dict[str, dict[str, Any]] = {}
+        self.instruments = {entry["instrument"] for entry in usable if entry["kind"] in ("dark", "flat")}
+        self._sets: dict[tuple[str, str, Any], list[list[Entry]]] = defaultdict(list)
+        for kind, key in (
+            ("dark", "dark_setup"),
+            ("dark", "bias_setup"),
+            ("flat", "flat_setup"),
+            ("flat_off", "flat_setup"),
+            ("sky", "flat_setup"),
+        ):
+            of_kind = (entry for entry in usable if entry["kind"] == kind and entry[key] is not None)
+            for frames in group_by(
+                of_kind, lambda entry: (_setup(entry, key), entry["dark_setup"], *entry["shape"])
+            ).values():  # noqa: B023
+                self._sets[kind, key, _setup(frames[0], key)] += _runs(
+                    frames, NIGHT_GAP_MINUTES if kind != "sky" else 30
+                )
+
+    def _nearest(
+        self, kind: str, key: str, entry: Entry, *, same_exposure: bool = False, longest_s: float | None = None
+    ) -> list[Entry] | None:
+        """The set of this set-up that covers the frame's subarray: of its own size if possible, then nearest in time."""
+        sets = [
+            frames
+            for frames in self._sets.get((kind, key, _setup(entry, key)), ())
+            if all(have >= need for have, need in zip(frames[0]["shape"], entry["shape"], strict=True))
+            and (not same_exposure or frames[0]["dark_setup"] == entry["dark_setup"])
+            and (longest_s is None or (frames[0]["exposure_s"] or 0) <= longest_s)
+        ]
+
+        def distance(frames: list[Entry]) -> tuple[bool, float]:
+            return frames[0]["shape"] != entry["shape"], abs((frames[0]["mjd"] or 0) - (entry["mjd"] or 0))
+
+        return min(sets, key=distance)[:MOST_IN_MASTER] if sets else None
+
+    def _register(self, rule: str, frames: list[Entry], **needs: str | None) -> str:
+        name = f"{rule.removeprefix('master_')}-{short_hash(repr(([entry['id'] for entry in frames], needs)), 10)}"
+        if name not in self.masters:
+            pixels = sum(entry["shape"][0] * entry["shape"][1] for entry in frames)
+            self.masters[name] = {
+                "rule": rule,
+                "frames": [pixels_of(entry) for entry in frames],
+                "needs": needs,
+                "pixels": pixels,
+            }
+            for entry in frames:
+                entry["message"] = f"{entry['kind']} frame, used in masters/{name}.fits"
+        return name
+
+    def dark(self, entry: Entry) -> str | None:
+        """A dark of the same exposure or else, where the instrument allows it, a bias or a shorter dark."""
+        frames = self._nearest("dark", "dark_setup", entry) or self._nearest(
+            "dark", "bias_setup", entry, longest_s=entry["exposure_s"]
+        )
+        return self._register("master_dark", frames) if frames else None
+
+    def flat(self, entry: Entry) -> str | None:
+        frames = self._nearest("flat", "flat_setup", entry)
+        if not frames:
+            return None
+        unlit = self._nearest("flat_off", "flat_setup", frames[0], same_exposure=True)
+        return self._register(
+            "master_flat", frames, dark=self._register("master_dark", unlit) if unlit else self.dark(frames[0])
+        )
+
+    def bad_pixels(self, dark: str | None, flat: str | None) -> str | None:
+        return self._register("bad_pixels", [], dark=dark, flat=flat) if dark or flat else None
+
+    def sky(self, entry: Entry) -> list[Entry]:
+        """Off-target frames of the same set-up, within two hours."""
+        frames = self._nearest("sky", "flat_setup", entry, same_exposure=True) or []
+        near = [
+            frame
+            for frame in frames
+            if frame["shape"] == entry["shape"] and _apart(frame, entry) < 120 / MINUTES_PER_DAY
+        ]
+        for frame in near:
+            frame["message"] = "sky frame, subtracted from the science frames near it"
+        return sorted(near, key=lambda frame: _apart(frame, entry))[: 2 * MOST_DITHERS]
+
+
+def _apart(one: Entry, other: Entry) -> float:
+    return abs((one["mjd"] or 0) - (other["mjd"] or 0))
+
+
+def dither_partners(entry: Entry, sequence: list[Entry]) -> list[Entry]:
+    """The frames nearest in time, those at another telescope offset first. The pixels decide which really moved."""
+    others = [frame for frame in sequence if frame is not entry]
+    return sorted(others, key=lambda frame: (frame["dither"] == entry["dither"], _apart(frame, entry), frame["id"]))[
+        :MOST_DITHERS
+    ]

@@ -1,0 +1,127 @@
+"""The frame sheet: a table in which users correct header values and exclude frames."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from collections import defaultdict
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from dehalo._config.settings import nearest
+from dehalo._errors import ConfigError
+from dehalo._formats.fits_headers import SUFFIX
+from dehalo._formats.text import Row, read_rows, to_boolean
+from dehalo._inventory.instruments import KINDS
+from dehalo._inventory.times import parse_mjd
+
+SELECTORS = {"path", "file", "filename", "id", "object"}
+NUMBERS = {
+    "mjd",
+    "exposure_s",
+    "coadds",
+    "scale_mas",
+    "up_pa_deg",
+    "north_offset_deg",
+    "saturation",
+    "extension",
+    "plane",
+}
+SWITCHES = {"exclude", "raw", "mirrored"}
+TEXTS = {"target", "epoch", "filter", "kind", "date_utc", "dark_setup", "flat_setup"}
+REMARKS = {"note", "notes", "comment", "comments"}
+
+
+def plain(text: str) -> str:
+    """Text as it is compared: letter case, spacing and the encoding of accents do not count."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+@dataclass(frozen=True)
+class Correction:
+    where: str
+    select: dict[str, Any]
+    values: dict[str, Any]
+
+    def covers(self, frame: dict[str, Any]) -> bool:
+        for key, wanted in self.select.items():
+            if key == "path":
+                path = plain(frame["path"])
+                names = (path, SUFFIX.sub("", path))
+                hit = any(
+                    name == wanted or name.endswith("/" + wanted) or fnmatchcase(name, "*/" + wanted.lstrip("/"))
+                    for name in names
+                )
+            elif key in ("object", "id"):
+                hit = plain(frame[key] or "") == wanted or fnmatchcase(plain(frame[key] or ""), wanted)
+            else:
+                hit = frame[key] == wanted
+            if not hit:
+                return False
+        return True
+
+
+def _value(row: Row, column: str) -> Any:
+    text = row.cells[column]
+    try:
+        if column in NUMBERS:
+            value = row.number(column)
+            if column == "mjd" and not 15_000 < value < 100_000:
+                raise ValueError(f"{text} is not a modified Julian date. Subtract 2400000.5 from a Julian date")
+            if column in ("scale_mas", "saturation", "coadds") and value <= 0:
+                raise ValueError(f"{text} must be above zero")
+            return value
+        if column == "kind" and text.lower() not in KINDS:
+            raise ValueError(f"'{text}' is not one of {', '.join(KINDS)}")
+        if column == "date_utc" and parse_mjd(text) is None:
+            raise ValueError(f"'{text}' is not a date and time. Write it as 2019-08-04T06:22:30")
+        return to_boolean(text) if column in SWITCHES else text.lower() if column == "kind" else text
+    except ValueError as error:
+        raise ConfigError(f"{row.where}, column {column}: {error}") from error
+
+
+def _correction(row: Row) -> Correction:
+    values = {column: _value(row, column) for column in row.cells.keys() - REMARKS}
+    select = {key: values.pop(key) for key in ("extension", "plane") if key in values}
+    for key in SELECTORS & values.keys():
+        text = plain(values.pop(key))
+        if key in ("id", "object"):
+            select[key] = text
+        else:
+            select["path"] = os.path.normpath(text.replace("\\", "/")).replace("../", "")
+    if not select.keys() & SELECTORS:
+        raise ConfigError(f"{row.where}: the row names no frame. Fill in its path, id or object")
+    if "date_utc" in values:
+        values["mjd"] = parse_mjd(values.pop("date_utc"))
+    return Correction(row.where, select, values)
+
+
+class Sheet:
+    """Corrections in the order of their rows, so that a later row wins."""
+
+    def __init__(self, path: str | None) -> None:
+        columns, rows = read_rows(path, SELECTORS) if path else ([], [])
+        known = sorted(SELECTORS | NUMBERS | SWITCHES | TEXTS | REMARKS)
+        for column in sorted(set(columns) - set(known)):
+            raise ConfigError(f"{path}: unknown column '{column}'. Did you mean '{nearest(column, known)}'?")
+        self._corrections = [_correction(row) for row in rows]
+        self._used: set[int] = set()
+        # Rows that name one file are looked up, so that a row per frame does not cost frames x rows.
+        self._by_name: dict[str | None, list[int]] = defaultdict(list)
+        for index, correction in enumerate(self._corrections):
+            name = correction.select.get("id") or SUFFIX.sub("", os.path.basename(correction.select.get("path", "*")))
+            self._by_name[None if set(name) & set("*?[") else name].append(index)
+
+    def values_for(self, frame: dict[str, Any]) -> dict[str, Any]:
+        """`frame` has the `path`, `id`, `object`, `extension` and `plane` that rows select by."""
+        names = (None, plain(frame["id"]), SUFFIX.sub("", plain(os.path.basename(frame["path"]))))
+        values: dict[str, Any] = {}
+        for index in sorted({index for name in names for index in self._by_name.get(name, ())}):
+            if self._corrections[index].covers(frame):
+                self._used.add(index)
+                values |= self._corrections[index].values
+        return values
+
+    def unused(self) -> list[str]:
+        return [correction.where for index, correction in enumerate(self._corrections) if index not in self._used]

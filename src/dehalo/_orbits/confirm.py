@@ -1,0 +1,74 @@
+"""From the best orbits of a search to moons with elements and errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dehalo._numerics.arrays import Array
+from dehalo._orbits import fit, link
+from dehalo._orbits.fit import Points, Solution
+from dehalo._orbits.search import Hit, Maps, Patches, false_alarm, without
+
+LISTED = 0.5  # orbits are listed up to this false-alarm probability
+MOST_FOUND = 4
+RIVAL_CHI2 = 8.0
+PEAK_SIGMA = 0.55  # FWHM: the Gaussian width of a peak in the filtered maps
+LEAST_EPOCHS = 4
+
+
+@dataclass(frozen=True)
+class Revealed:
+    """`stack` is the significance round the moon, added along its orbit: north up, east left, `step_mas` a pixel."""
+
+    moon: link.Moon
+    points: Points
+    snr: float
+    stack: Array
+    step_mas: float
+
+
+def _solution(maps: Maps, hit: Hit) -> tuple[Solution, Points]:
+    """Each map fixes the moon's place as well as its share of the signal allows, which gives the orbit's errors."""
+    numerator, denominator = Patches(maps, hit.orbit).along(hit.orbit)
+    seen, contrast = denominator > 0, numerator.sum() / denominator.sum()
+    # The search's own gain over the true orbit, about one in chi-squared for each parameter, is no signal.
+    error = PEAK_SIGMA * maps.width_mas / (contrast * np.sqrt(denominator[seen] * max(1 - 7 / hit.snr**2, 0.3)))
+    unknown = np.full((seen.sum(), 2), np.nan)
+    sight = maps.sight[seen]
+    points = Points(
+        sight,
+        hit.orbit.on_sky(sight),
+        np.c_[error, error],
+        np.full(seen.sum(), -2.5 * np.log10(contrast)),
+        unknown,
+        unknown,
+    )
+    return Solution(
+        hit.orbit, fit.least_squares(hit.orbit, points)[1], np.ones(seen.sum(), bool), np.nan, np.nan
+    ), points
+
+
+def confirm(maps: Maps, hits: list[Hit], null_tops: list[float], tried: int) -> list[Revealed]:
+    """Take the best orbit, blank its track so that orbits sharing part of it fall, and repeat."""
+    found: list[Revealed] = []
+    while hits and len(found) < MOST_FOUND:
+        best, *hits = sorted(
+            (Hit(hit.orbit, Patches(maps, hit.orbit).snr(hit.orbit)) for hit in hits), key=lambda hit: -hit.snr
+        )
+        chance, patches = false_alarm(best.snr, null_tops, tried), Patches(maps, best.orbit, reach=4.0)
+        if chance > LISTED or np.unique(maps.epoch[patches.along(best.orbit)[1] > 0]).size < LEAST_EPOCHS:
+            break
+        (solution, points), rivals = _solution(maps, best), []
+        for hit in (hit for hit in hits if hit.snr**2 > best.snr**2 - RIVAL_CHI2):
+            kind = "mirror" if abs(hit.orbit.rate - best.orbit.rate) * np.ptp(maps.sight.mjd) < 1 else "alias"
+            shared = np.mean(np.hypot(*(hit.orbit.on_sky(maps.sight) - patches.centres).T) < maps.width_mas) > 0.5
+            turned = hit.orbit.axes[:, 2] @ best.orbit.axes[:, 2] < np.cos(np.radians(20))
+            if shared and (kind == "alias" or turned) and kind not in dict(rivals):
+                rivals.append((kind, _solution(maps, hit)[0]))
+        numerator, denominator = patches.planes.sum(0)
+        stack = (numerator / np.sqrt(denominator + 1e-30))[:, ::-1]
+        found.append(Revealed(link.Moon(solution, tuple(rivals), chance), points, best.snr, stack, patches.step))
+        maps = without(maps, best.orbit, 1.5)
+    return found

@@ -1,0 +1,105 @@
+"""The whole campaign, gathered from the receipts of its jobs, and its summary tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dehalo._formats import layouts
+from dehalo._formats.atomic import read_json, writing
+from dehalo._formats.provenance import Provenance
+from dehalo._formats.tables import columns, to_ecsv, write_orbitize, write_table
+from dehalo._formats.targets import numbered
+from dehalo._workflow import ledger
+from dehalo._workflow.job import Job
+from dehalo._workflow.outcome import frame_outcome, other_failures
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """`epochs` and `targets` hold the results of the jobs that succeeded, by folder name."""
+
+    frames: list[Row]
+    epochs: dict[str, Row]
+    targets: dict[str, Row]
+    failures: list[Row]
+    warnings: list[str]
+    pictures: set[str]
+
+    def astrometry(self) -> list[Row]:
+        """Each moon of each epoch, with its number and distance where the target's orbits or ephemeris give them."""
+        linked = {(row["epoch"], row["track"]): row for target in self.targets.values() for row in target["residuals"]}
+        rows = []
+        for name, epoch in self.epochs.items():
+            for moon in (moon for moon in epoch["moons"] if moon["kind"] == "moon"):
+                link = linked.get((name, moon["track"]), {})
+                extra = {"moon": link["moon"] if link.get("used") else None, "separation_km": link.get("separation_km")}
+                rows.append(moon | extra | {"target": epoch["target"], "epoch": name})
+        return sorted(rows, key=lambda row: (row["target"], row["mjd"] or 0, row["epoch"], row["track"]))
+
+    def headline(self) -> Row:
+        """What the terminal says at the end of a run."""
+        statuses = [frame["status"] for frame in self.frames]
+        failed = [
+            {"name": frame["path"], "message": frame["message"], "log": frame.get("log")}
+            for frame in self.frames
+            if frame["status"] == "failed"
+        ]
+        notes = [(text, frame["path"]) for frame in self.frames for text in frame.get("warnings", ())]
+        orbits = [
+            {key: row.get(key) for key in ("moon", "period_d", "a_km", "mass_kg")} | {"target": target["target"]}
+            for target in self.targets.values()
+            for row in target["orbits"]
+            if row["kind"] == "moon"
+        ]
+        counts = {status: statuses.count(status) for status in ("ok", "failed", "skipped")}
+        return counts | {
+            "moons": self.astrometry(),
+            "orbits": orbits,
+            "failures": failed + self.failures,
+            "warnings": self.warnings,
+            "frame_warnings": notes,
+        }
+
+
+def gather(job: Job) -> Campaign:
+    plan, jobs = read_json(ledger.PLAN), job.recipe["after"]
+    frames = [frame_outcome(row, jobs, job.receipts) for row in plan["rows"]]
+    target_of = {frame["epoch"]: frame["target"] for frame in frames}
+    epochs = {
+        name: epoch | {"target": target_of[name]} for name, epoch in job.results("combine_epoch").items() if epoch
+    }
+    pictures = {name for rule in ("plot_epoch", "plot_target") for name in job.results(rule)}
+    return Campaign(
+        frames, epochs, job.results("fit_orbits"), other_failures(jobs, job.receipts), plan["warnings"], pictures
+    )
+
+
+def _retire_stale(job_keys: list[str], current: set[str]) -> None:
+    """What an earlier run left of a job that has now crashed would pass for a result."""
+    for key in set(job_keys) - current:
+        for product in ledger.products_of(key) if ledger.RULES[ledger.rule_of(key)].level < 4 else ():
+            Path(product).unlink(missing_ok=True)
+
+
+def _write_candidates(frames: list[Row], provenance: Provenance) -> None:
+    """Rows are copied as text: parsing thousands of tables only to print them again would take minutes."""
+    with writing("candidates.ecsv") as partial, partial.open("w", encoding="utf-8") as out:
+        out.write(to_ecsv(columns("id:str epoch:str") | layouts.CANDIDATES, [], provenance))
+        for frame in (frame for frame in frames if frame["status"] == "ok"):
+            lines = Path("frames", frame["id"], "candidates.ecsv").read_text(encoding="utf-8").splitlines()
+            out.writelines(
+                f"{frame['id']} {frame['epoch']} {line}\n"
+                for line in [line for line in lines if not line.startswith("#")][1:]
+            )
+
+
+def write_summary(job: Job, campaign: Campaign) -> None:
+    _retire_stale(list(job.recipe["after"]), set(job.receipts))
+    write_table(Path("frames.ecsv"), layouts.FRAMES, campaign.frames, job.provenance, warnings=campaign.warnings)
+    _write_candidates(campaign.frames, job.provenance)
+    write_table(Path("astrometry.ecsv"), layouts.ASTROMETRY, campaign.astrometry(), job.provenance)
+    write_orbitize(Path("orbitize.csv"), [row for target in campaign.targets.values() for row in numbered(target)])

@@ -1,0 +1,56 @@
+"""Read what the combination of an epoch needs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from dehalo._combine.views import CEILING_STEP, View
+from dehalo._errors import DataError
+from dehalo._formats.ephemeris import read_ephemeris
+from dehalo._formats.products import read_images
+from dehalo._numerics.arrays import Array
+from dehalo._numerics.geometry import Geometry
+
+IN_PIXELS = [[-1.0, 0.0], [0.0, 1.0]]  # leaves a frame of unknown orientation as it is
+
+
+def read_view(path: Path, name: str) -> View:
+    product = read_images(path, "NUMERATOR", "DENOMINATOR", "CEILING", "RESPONSE", "DISTORTION")
+    images, facts, figures = product.images, product.state["facts"], product.state["figures"]
+    weight = images["DENOMINATOR"]
+    geometry = Geometry(
+        np.array(facts["matrix"] or IN_PIXELS), np.array([figures["x"], figures["y"]]), images.get("DISTORTION")
+    )
+    return View(
+        name=name,
+        mjd=facts["mjd"],
+        geometry=geometry,
+        on_sky=facts["matrix"] is not None,
+        flux=images["NUMERATOR"] / np.where(weight > 0, weight, 1),
+        weight=weight,
+        ceiling=images["CEILING"][::CEILING_STEP, ::CEILING_STEP].copy(),
+        response=images["RESPONSE"],
+        width=figures["psf_fwhm_px"],
+        peaks=product.state["peaks"],
+        pupil_pa_deg=facts["pupil_pa_deg"],
+        barely_resolved="resolved" in figures["flags"],
+        diameter_mas=figures["diameter_px"] * geometry.scale_mas,
+    )
+
+
+def read_views(frames: list[str]) -> list[View]:
+    return [read_view(Path("frames", frame, "detection.fits"), frame) for frame in frames]
+
+
+def star_velocity(ephemeris: dict[str, str] | None, views: list[View]) -> Array | None:
+    """How the stars move past the primary, in mas/min. None if no ephemeris covers the epoch."""
+    if ephemeris is None or views[0].mjd is None:
+        return None
+    try:
+        return -read_ephemeris(ephemeris["path"]).rate_mas_min(
+            float(np.mean([view.mjd or views[0].mjd for view in views]))
+        )
+    except DataError:  # the target's orbit job reports the dates that are not covered
+        return None

@@ -1,0 +1,163 @@
+"""From a target's epochs, or from an astrometry table, to its orbit tables.
+
+The numerical code is imported only when there is an orbit to fit, as most targets of an archive have none.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dehalo._errors import DataError
+from dehalo._formats.ephemeris import read_ephemeris
+from dehalo._numerics.ephemeris import Ephemeris
+
+if TYPE_CHECKING:
+    from dehalo._orbits.fit import Points
+
+Row = dict[str, Any]
+
+
+def usable(epochs: dict[str, Row | None]) -> dict[str, Row]:
+    """The epochs that have a time and a place on the sky."""
+    return {name: epoch for name, epoch in epochs.items() if epoch and epoch["mjd"] is not None and epoch["on_sky"]}
+
+
+def to_points(rows: list[Row], ephemeris: Ephemeris) -> Points:
+    from dehalo._orbits.fit import Points
+
+    def pairs(pattern: str) -> np.ndarray:
+        return np.array([[row.get(pattern.format(axis)) for axis in ("east", "north")] for row in rows], float).reshape(
+            -1, 2
+        )
+
+    sight, dmag = (
+        ephemeris.sight(np.array([row["mjd"] for row in rows])),
+        np.array([row.get("dmag") for row in rows], float),
+    )
+    return Points(sight, pairs("{}_mas"), pairs("{}_err_mas"), dmag, pairs("v_{}_mas_min"), pairs("v_{}_err_mas_min"))
+
+
+def fit_astrometry(rows: list[Row], ephemeris: Ephemeris, settings: Row) -> Row:
+    """Link measured offsets into moons. Each residual row keeps the cells of the row that it came from."""
+    from dehalo._orbits.link import link
+    from dehalo._orbits.rows import curves, moon_rows, residual_rows
+
+    points = to_points(rows, ephemeris)
+    moons = dict(
+        enumerate(
+            link(points, periods=(settings["min_period_d"], settings["max_period_d"]), least=settings["min_epochs"]), 1
+        )
+    )
+    orbits = [row for number, moon in moons.items() for row in moon_rows(number, moon, points, "measured")]
+    residuals = residual_rows(points, {number: moon.best for number, moon in moons.items()})
+    return {
+        "orbits": [row | {"curves": curves(row, points.sight)} for row in orbits],
+        "residuals": [source | row for source, row in zip(rows, residuals, strict=True)],
+    }
+
+
+def predictions(orbits: list[Row], ephemeris: Ephemeris, dates: list[float]) -> list[Row]:
+    if not dates:
+        return []
+    from dehalo._orbits.rows import prediction_rows
+
+    sight = ephemeris.sight(np.array(dates))
+    return [row for orbit in orbits if orbit["kind"] == "moon" for row in prediction_rows(orbit, sight)]
+
+
+def _detections(epochs: dict[str, Row]) -> list[Row]:
+    return [
+        moon | {"epoch": name} for name, epoch in epochs.items() for moon in epoch["moons"] if moon["kind"] == "moon"
+    ]
+
+
+def link_target(epochs: dict[str, Row | None], ephemeris_path: str, settings: Row) -> Row:
+    ephemeris = read_ephemeris(ephemeris_path)
+    ephemeris.sight(np.array([epoch["mjd"] for epoch in usable(epochs).values()]))  # refuses dates that it lacks
+    return fit_astrometry(_detections(usable(epochs)), ephemeris, settings)
+
+
+def search_part(
+    epochs: dict[str, Row | None], linked: Row, ephemeris_path: str, settings: Row, part: int
+) -> Row | None:
+    from dehalo._stages.orbit_search import run_part
+
+    if len(usable(epochs)) < settings["min_epochs"]:
+        return None
+    return run_part(usable(epochs), linked["orbits"], read_ephemeris(ephemeris_path), settings["search"], part)
+
+
+def _limits(epochs: dict[str, Row], ephemeris: Ephemeris) -> list[Row]:
+    """Each epoch's limits in km, and as the diameter of a moon with the primary's albedo."""
+    rows = []
+    for name, epoch in epochs.items():
+        km = 1 / float(ephemeris.sight(np.array([epoch["mjd"]])).mas_per_km[0])
+        for row in epoch["limits"]:
+            sizes = {
+                f"diameter_{level}_km": km * epoch["diameter_mas"] * 10 ** (-0.2 * row[f"dmag_{level}"])
+                for level in (50, 95)
+            }
+            rows.append(
+                row
+                | {"epoch": name, "mjd": epoch["mjd"], "separation_km": km * row["separation_mas"]}
+                | (sizes if epoch["diameter_mas"] > epoch["width_mas"] else {})
+            )
+    return rows
+
+
+def finish_target(
+    target: str,
+    all_epochs: dict[str, Row | None],
+    linked: Row | None,
+    parts: list[Row | None],
+    ephemeris_path: str | None,
+    settings: Row,
+) -> Row:
+    """The rows of the target's tables, and a `message` that says what is missing, if anything."""
+    epochs, least = usable(all_epochs), settings["min_epochs"]
+    tables: Row = {"target": target, "orbits": [], "residuals": [], "predictions": [], "limits": [], "search": None}
+    missing = (
+        []
+        if len(epochs) >= least
+        else [f"an orbit needs {least} epochs with a time and an orientation, and there are {len(epochs)}"]
+    )
+    if ephemeris_path is None:
+        missing.append("no ephemeris: give one with --set ephemeris=FILE")
+        tables["residuals"] = _detections(epochs)
+    else:
+        ephemeris = read_ephemeris(ephemeris_path)
+        tables["limits"] = _limits(epochs, ephemeris)
+        tables["residuals"] = [
+            row
+            | {"separation_km": row["separation_mas"] / float(ephemeris.sight(np.array([row["mjd"]])).mas_per_km[0])}
+            for row in _detections(epochs)
+        ]
+        if not missing:
+            if linked is None:
+                raise DataError("linking the detections failed. See the log of link_orbits")
+            tables |= linked
+            missing += _add_search(tables, epochs, [part for part in parts if part], ephemeris, settings)
+        tables["predictions"] = predictions(tables["orbits"], ephemeris, settings["predict_mjd"])
+    return tables | {"message": "; ".join(missing)}
+
+
+def _add_search(
+    tables: Row, epochs: dict[str, Row], parts: list[Row], ephemeris: Ephemeris, settings: Row
+) -> list[str]:
+    from dehalo._orbits.rows import curves
+    from dehalo._stages.orbit_search import revealed_moons
+
+    notes = [] if tables["orbits"] else [f"no orbit fits the detections in {settings['min_epochs']} epochs or more"]
+    if len(parts) == settings["search"]["jobs"]:
+        rows, tables["search"] = revealed_moons(epochs, tables["orbits"], parts, ephemeris, settings["search"])
+        sight = ephemeris.sight(np.array([epoch["mjd"] for epoch in epochs.values()]))
+        tables["orbits"] = tables["orbits"] + [row | {"curves": curves(row, sight)} for row in rows]
+    elif settings["search"]["enabled"]:
+        notes.append(
+            "the search along orbits did not finish"
+            if tables["orbits"] or parts
+            else "to search along orbits without a known moon, set orbits.search.mass_kg"
+        )
+    return notes
