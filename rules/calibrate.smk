@@ -5,18 +5,18 @@ rule master_dark:
     output:
         master="masters/{name}.fits",
         receipt=receipt("master_dark"),
-    wildcard_constraints:
-        name=r"dark-\w+",
-    params:
-        signature=signature("master_dark"),
     log:
         log_file("master_dark"),
+    wildcard_constraints:
+        name=r"dark-\w+",
     retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("master_dark"),
         runtime=minutes("master_dark"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("master_dark"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_dark.py" {wildcards.name} >{log} 2>&1'
 
@@ -28,18 +28,18 @@ rule master_flat:
     output:
         master="masters/{name}.fits",
         receipt=receipt("master_flat"),
-    wildcard_constraints:
-        name=r"flat-\w+",
-    params:
-        signature=signature("master_flat"),
     log:
         log_file("master_flat"),
+    wildcard_constraints:
+        name=r"flat-\w+",
     retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("master_flat"),
         runtime=minutes("master_flat"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("master_flat"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_flat.py" {wildcards.name} >{log} 2>&1'
 
@@ -51,18 +51,18 @@ rule bad_pixels:
     output:
         master="masters/{name}.fits",
         receipt=receipt("bad_pixels"),
-    wildcard_constraints:
-        name=r"bad_pixels-\w+",
-    params:
-        signature=signature("bad_pixels"),
     log:
         log_file("bad_pixels"),
+    wildcard_constraints:
+        name=r"bad_pixels-\w+",
     retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("bad_pixels"),
         runtime=minutes("bad_pixels"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("bad_pixels"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/bad_pixels.py" {wildcards.name} >{log} 2>&1'
 
@@ -74,18 +74,18 @@ rule calibrate:
     output:
         calibrated=intermediate("frames/{name}/calibrated.fits"),
         receipt=receipt("calibrate"),
-    params:
-        signature=signature("calibrate"),
     log:
         log_file("calibrate"),
     cache: True
+    retries: RUN["retries"]
     group:
         "frame"
-    retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("calibrate"),
         runtime=minutes("calibrate"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("calibrate"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/calibrate.py" {wildcards.name} >{log} 2>&1'

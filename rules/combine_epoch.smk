@@ -9,15 +9,15 @@ rule combine_epoch:
         measurements="epochs/{name}/measurements.ecsv",
         regions="epochs/{name}/moons.reg",
         receipt=receipt("combine_epoch"),
-    params:
-        signature=signature("combine_epoch"),
     log:
         log_file("combine_epoch"),
     retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("combine_epoch"),
         runtime=minutes("combine_epoch"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("combine_epoch"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/combine_epoch.py" {wildcards.name} >{log} 2>&1'

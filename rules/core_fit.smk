@@ -6,18 +6,18 @@ rule core_fit:
     output:
         core=intermediate("frames/{name}/core.fits"),
         receipt=receipt("core_fit"),
-    params:
-        signature=signature("core_fit"),
     log:
         log_file("core_fit"),
     cache: True
+    retries: RUN["retries"]
     group:
         "frame"
-    retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("core_fit"),
         runtime=minutes("core_fit"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("core_fit"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/core_fit.py" {wildcards.name} >{log} 2>&1'

@@ -7,18 +7,18 @@ rule deconvolve:
     output:
         deconvolved=intermediate("frames/{name}/deconvolved.fits"),
         receipt=receipt("deconvolve"),
-    params:
-        signature=signature("deconvolve"),
     log:
         log_file("deconvolve"),
     cache: True
+    retries: RUN["retries"]
     group:
         "frame"
-    retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("deconvolve"),
         runtime=minutes("deconvolve"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("deconvolve"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/deconvolve.py" {wildcards.name} >{log} 2>&1'

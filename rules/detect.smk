@@ -10,19 +10,19 @@ rule detect:
         limits="frames/{name}/limits.ecsv",
         regions="frames/{name}/candidates.reg",
         receipt=receipt("detect"),
-    params:
-        signature=signature("detect"),
     log:
         log_file("detect"),
     cache: True
+    retries: RUN["retries"]
     group:
         "frame"
-    retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("detect"),
         runtime=minutes("detect"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("detect"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/detect.py" {wildcards.name} >{log} 2>&1'
 
@@ -36,18 +36,18 @@ rule inject:
     output:
         injections="frames/{name}/injections.ecsv",
         receipt=receipt("inject"),
-    params:
-        signature=signature("inject"),
     log:
         log_file("inject"),
     cache: True
+    retries: RUN["retries"]
     group:
         "frame"
-    retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("inject"),
         runtime=minutes("inject"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("inject"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inject.py" {wildcards.name} >{log} 2>&1'

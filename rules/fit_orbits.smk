@@ -4,13 +4,13 @@ rule link_orbits:
         earlier=earlier("link_orbits"),
     output:
         receipt=receipt("link_orbits"),
-    params:
-        signature=signature("link_orbits"),
     log:
         log_file("link_orbits"),
     localrule: True
     conda:
         "../envs/dehalo.yaml"
+    params:
+        signature=signature("link_orbits"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/link_orbits.py" {wildcards.name} >{log} 2>&1'
 
@@ -21,16 +21,16 @@ rule search_orbits:
         earlier=earlier("search_orbits"),
     output:
         receipt=receipt("search_orbits"),
-    params:
-        signature=signature("search_orbits"),
     log:
         log_file("search_orbits"),
     retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("search_orbits"),
         runtime=minutes("search_orbits"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("search_orbits"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/search_orbits.py" {wildcards.name} >{log} 2>&1'
 
@@ -46,12 +46,12 @@ rule fit_orbits:
         limits="targets/{name}/limits.ecsv",
         orbitize="targets/{name}/orbitize.csv",
         receipt=receipt("fit_orbits"),
-    params:
-        signature=signature("fit_orbits"),
     log:
         log_file("fit_orbits"),
     localrule: True
     conda:
         "../envs/dehalo.yaml"
+    params:
+        signature=signature("fit_orbits"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/fit_orbits.py" {wildcards.name} >{log} 2>&1'

@@ -2,12 +2,12 @@
 checkpoint inventory:
     output:
         plan=str(ledger.PLAN),
-    params:
-        digest=inventory_digest,
     log:
         "logs/campaign/inventory.log",
     localrule: True
     conda:
         "../envs/dehalo.yaml"
+    params:
+        digest=inventory_digest,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inventory.py" .dehalo/settings.json >{log} 2>&1'

@@ -9,19 +9,19 @@ rule plot_frame:
         panels="report/frames/{name}/panels.png",
         cutouts="report/frames/{name}/cutouts.png",
         receipt=receipt("plot_frame"),
-    params:
-        signature=signature("plot_frame"),
     log:
         log_file("plot_frame"),
     cache: True
+    retries: RUN["retries"]
     group:
         "frame"
-    retries: RUN["retries"]
+    conda:
+        "../envs/dehalo.yaml"
     resources:
         mem_mb=memory("plot_frame"),
         runtime=minutes("plot_frame"),
-    conda:
-        "../envs/dehalo.yaml"
+    params:
+        signature=signature("plot_frame"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_frame.py" {wildcards.name} >{log} 2>&1'
 
@@ -36,13 +36,13 @@ rule plot_epoch:
         tracks="report/epochs/{name}/tracks.png",
         bodies="report/epochs/{name}/bodies.png",
         receipt=receipt("plot_epoch"),
-    params:
-        signature=signature("plot_epoch"),
     log:
         log_file("plot_epoch"),
     localrule: True
     conda:
         "../envs/dehalo.yaml"
+    params:
+        signature=signature("plot_epoch"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_epoch.py" {wildcards.name} >{log} 2>&1'
 
@@ -54,13 +54,13 @@ rule plot_target:
     output:
         orbits="report/targets/{name}/orbits.png",
         receipt=receipt("plot_target"),
-    params:
-        signature=signature("plot_target"),
     log:
         log_file("plot_target"),
     localrule: True
     conda:
         "../envs/dehalo.yaml"
+    params:
+        signature=signature("plot_target"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_target.py" {wildcards.name} >{log} 2>&1'
 
@@ -72,12 +72,12 @@ rule report:
     output:
         page="report/index.html",
         receipt=receipt("report", "campaign"),
-    params:
-        signature=signature("report"),
     log:
         log_file("report", "campaign"),
     localrule: True
     conda:
         "../envs/dehalo.yaml"
+    params:
+        signature=signature("report"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/report.py" campaign >{log} 2>&1'

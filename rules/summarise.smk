@@ -8,12 +8,12 @@ rule summarise:
         astrometry="astrometry.ecsv",
         orbitize="orbitize.csv",
         receipt=receipt("summarise", "campaign"),
-    params:
-        signature=signature("summarise"),
     log:
         log_file("summarise", "campaign"),
     localrule: True
     conda:
         "../envs/dehalo.yaml"
+    params:
+        signature=signature("summarise"),
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/summarise.py" campaign >{log} 2>&1'

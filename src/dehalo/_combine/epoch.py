@@ -8,8 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._combine.chance import NULL_RANK, Trials
+from dehalo._combine.speckles import LEAST_FRAMES, Speckles
 from dehalo._combine.stack import SkyGrid, Stack, velocity_grid
-from dehalo._combine.tracks import Track, Verdict, fast_lines, judge, refine
+from dehalo._combine.tracks import Track, Verdict, fast_lines, judge, pixels_along, refine
 from dehalo._combine.views import CEILING_STEP, View
 from dehalo._detect.limits import Limits, detection_limits
 from dehalo._numerics.arrays import Array
@@ -22,6 +23,8 @@ MINUTES_PER_DAY = 1440
 LISTED = 0.3  # tracks are listed down to this many expected by chance
 MOST_ROUNDS, MOST_PEAKS = 4, 40
 MOST_CUTOUTS, CUTOUT_FWHM, CUTOUT_SIDE = 12, 3.0, 25
+BRIGHT_SNR = 14.0  # stronger tracks are taken out before the speckles are fitted
+LOWEST_SPREAD = 0.8  # with the persistent speckles gone, the frames are a little quieter than their weights say
 KEPT_SNR = 8.0  # weaker moons stay in the maps that the orbit search reads
 
 
@@ -41,6 +44,7 @@ class Found:
     verdict: Verdict
     snr: float
     spread: float
+    retained: float  # of its flux, once the persistent speckles were subtracted
     cutouts: Array
     false_alarm: float = 1.0
 
@@ -57,7 +61,6 @@ class Epoch:
     sigma: Array
     velocity: Array
     rest: Stack
-    rest_spread: Array
     limits: Limits
     limits_5_sigma: Limits
     trials: Trials
@@ -102,6 +105,7 @@ class _Search:
         drift = self.moving * settings.max_speed_mas_min * float(np.std(minutes)) / length
         self.trials = Trials(max(np.count_nonzero(weight) * (self.grid.step / length) ** 2, 1.0), drift)
         self.found: list[Found] = []
+        self.speckles: Speckles | None = None
 
     def restack(self) -> Stack:
         return Stack(self.views, self.minutes, self.grid, self.settings.max_speed_mas_min, self.settings.radius_mas)
@@ -111,22 +115,28 @@ class _Search:
         if len(self.views) == 1 or not self.zones.members:
             return np.ones(self.zones.centres.size)
         samples = self.zones.samples(self.stack.sigma(velocity))
-        return np.fmax([clipped_spread(values[values != 0]) for values in samples], 1.0)
+        return np.fmax(
+            [clipped_spread(values[values != 0]) for values in samples], LOWEST_SPREAD if self.speckles else 1.0
+        )
 
     def spread_at(self, track: Track) -> float:
         return float(np.interp(np.hypot(*track.position), self.zones.centres, self.spreads(track.velocity)))
 
-    def follow(self, position: Array, velocity: Array, *, moving: bool) -> bool:
+    def follow(self, position: Array, velocity: Array, *, moving: bool, least: float = 0.0) -> bool:
         """Refine a track on the maps as they are now. If it still stands, judge it and take it out."""
-        track, least = refine(self.views, self.minutes, position, velocity, moving=moving), self.trials.level(LISTED)
-        if track.snr < least or track.snr < least * (spread := self.spread_at(track)):
+        track, least = (
+            refine(self.views, self.minutes, position, velocity, moving=moving),
+            max(least, self.trials.level(LISTED)),
+        )
+        if track.snr < LOWEST_SPREAD * least or track.snr < least * (spread := self.spread_at(track)):
             return False
         verdict = judge(
             self.views, self.minutes, track, max_speed=self.settings.max_speed_mas_min, star_velocity=self.star_velocity
         )
         track = verdict.track
         snr = (track.snr if verdict.kind == "transient" else track.steady_snr) / spread
-        self.found.append(Found(verdict, snr, spread, _cutouts(self.views, track)))
+        retained = self.speckles.retained(track.pixels) if self.speckles else 1.0
+        self.found.append(Found(verdict, snr, spread, retained, _cutouts(self.views, track)))
         if snr > KEPT_SNR or verdict.kind != "moon":
             self.take_out(track, verdict.kind)
         return True
@@ -160,9 +170,42 @@ class _Search:
         tops = local_peaks(image, least, 1.5 * self.width / self.grid.step)[:most]
         return [(self.grid.to_sky(row, column), velocities[which[row, column]]) for row, column in tops]
 
-    def follow_peaks(self, best: Array, which: Array, velocities: Array, *, moving: bool) -> bool:
-        peaks = self.peaks(best[0], which[0], velocities, self.trials.level(LISTED) - 0.5, MOST_PEAKS)
-        return any([not self.is_known(*peak) and self.follow(*peak, moving=moving) for peak in peaks])
+    def follow_all(self, best: Array, which: Array, *, least: float) -> tuple[Array, Array]:
+        """Follow the peaks above `least`, and search again until none is new. Returns the last search."""
+        least = max(least, self.trials.level(LISTED))
+        for _ in range(MOST_ROUNDS):
+            peaks = self.peaks(best[0], which[0], self.velocities, LOWEST_SPREAD * least - 0.3, MOST_PEAKS)
+            if not any(
+                [not self.is_known(*peak) and self.follow(*peak, moving=self.moving, least=least) for peak in peaks]
+            ):
+                break
+            self.stack = self.restack()
+            best, which = self.stack.extremes(self.velocities)
+        return best, which
+
+    def subtract_speckles(self) -> None:
+        for view in self.views:
+            view.guard_limb()
+        self.speckles = Speckles(self.views)
+        self.stack = self.restack()
+
+    def typical_noise(self) -> tuple[Array, Array, Array]:
+        """For a moon of a usual speed: the stack's spread, the share of its flux that is retained, and the weight."""
+        speed = min(1.0, self.settings.max_speed_mas_min) * self.moving
+        weight, ones = self.stack.along(np.zeros(2))[1], np.ones(self.separation.shape, np.float32)
+        spread = self.zones.paint(self.spreads(speed * np.array([0.6, 0.8]))) if self.zones.members else ones
+        if self.speckles is None:
+            return spread, ones, weight
+        paths = [
+            15 * self.width * np.array([1, 0]) + speed * np.outer(self.minutes, [np.cos(turn), np.sin(turn)])
+            for turn in (0.4, 2.0, 3.5, 5.1)
+        ]
+        overlap, middle = (
+            np.mean([self.speckles.overlap(pixels_along(self.views, path)) for path in paths]),
+            len(self.views) // 2,
+        )
+        gain = self.speckles.gain_at(middle, np.moveaxis(self.grid.pixels_in(self.views[middle])[::-1], 0, -1))
+        return spread, np.clip(1 - gain * np.float32(overlap), 0.15, 1), weight
 
     def follow_fast_sources(self) -> None:
         """Stars, and moons faster than the grid, first: each would otherwise pass for a row of transients."""
@@ -180,6 +223,8 @@ class _Search:
                     track = refine(self.views, self.minutes, position, star, moving=False)
                     if np.count_nonzero(track.flux * np.sqrt(track.weight) > 3) > 1:
                         self.follow(position, star, moving=False)
+        if self.found:
+            self.stack = self.restack()
 
     def null_peaks(self, best: Array, which: Array) -> list[float]:
         dips = self.peaks(best[1], which[1], self.velocities, 3.0, 3 * NULL_RANK)
@@ -201,24 +246,22 @@ def combine(views: list[View], settings: Settings, star_velocity: Array | None =
     mjd = float(dates.mean()) if np.isfinite(dates).all() else None
     minutes = np.zeros(len(views)) if mjd is None else (dates - mjd) * MINUTES_PER_DAY
     search = _Search(views, minutes, settings, star_velocity)
-    typical = np.array([0.6, 0.8]) * min(1.0, settings.max_speed_mas_min) * search.moving
-    spread = search.zones.paint(search.spreads(typical)) if search.zones.members else np.ones(search.separation.shape)
-    weight = search.stack.along(np.zeros(2))[1]
-    error = spread / np.sqrt(np.where(weight > 0, weight, np.nan))
-    best, which = search.stack.extremes(search.velocities)
-    sigma, velocity = (
-        np.where(weight > 0, best[0] if search.moving else best[0] - best[1], np.nan) / spread,
-        search.velocities[which[0]],
-    )
     search.follow_fast_sources()
-    for _ in range(MOST_ROUNDS):
-        if not search.follow_peaks(best, which, search.velocities, moving=search.moving) and not (
-            search.found and _ == 0
-        ):
-            break
-        search.stack = search.restack()
+    shown = best, which = search.stack.extremes(search.velocities)
+    if search.moving and len(views) >= LEAST_FRAMES:
+        search.follow_all(best, which, least=BRIGHT_SNR)
+        search.subtract_speckles()
         best, which = search.stack.extremes(search.velocities)
+        # The map shows the bright tracks as they were before they were taken out.
+        bright = ndimage.maximum_filter(shown[0][0] > BRIGHT_SNR, int(2 * search.width / search.grid.step))
+        shown = np.where(bright, shown[0], best), np.where(bright, shown[1], which)
+    spread, retained, weight = search.typical_noise()
+    error = spread / retained / np.sqrt(np.where(weight > 0, weight, np.nan))
+    sigma = np.where(weight > 0, shown[0][0] - (0 if search.moving else shown[0][1]), np.nan) / spread
+    velocity = search.velocities[shown[1][0]]
+    best, which = search.follow_all(best, which, least=0.0)
     nulls = search.null_peaks(best, which)
+    search.stack.planes *= np.array([retained, retained**2]) / spread**2
     trials, found = search.trials.checked_against(nulls), []
     for item in sorted(search.found, key=lambda item: -item.snr):
         chance, verdict = trials.false_alarm(item.snr), item.verdict
@@ -235,7 +278,6 @@ def combine(views: list[View], settings: Settings, star_velocity: Array | None =
         sigma=sigma,
         velocity=velocity,
         rest=search.stack,
-        rest_spread=spread,
         limits=search.limits(error, threshold),
         limits_5_sigma=search.limits(error, 5.0),
         trials=trials,

@@ -9,9 +9,11 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.body import limb_distance
 from dehalo._numerics.geometry import Geometry
 from dehalo._numerics.points import Stamp
 
+LIMB_GUARD = 2.2  # FWHM
 CEILING_STEP = 4  # px: the speckle ceiling is smooth, and kept on a coarse grid
 
 
@@ -30,6 +32,7 @@ class View:
     weight: Array
     ceiling: Array
     response: Array
+    body: Array  # centred on the pixel nearest to the photocentre
     width: float
     peaks: list[dict[str, Any]]
     pupil_pa_deg: float | None = None
@@ -48,6 +51,12 @@ class View:
         """The frame's own candidate within `reach` FWHM."""
         near = [(np.hypot(peak["x"] - pixel[0], peak["y"] - pixel[1]), index) for index, peak in enumerate(self.peaks)]
         return self.peaks[min(near)[1]] if near and min(near)[0] < reach * self.width else None
+
+    def guard_limb(self) -> None:
+        """Take the weight off the pixels where the body's own misfit, too weak for one frame, adds up over many."""
+        box = Box.around(*self.geometry.origin.tolist(), self.body.shape[0] // 2)
+        wide = box.grown(int(LIMB_GUARD * self.width) + 1) & Box.of(self.flux.shape)
+        self.weight[wide.slices] *= limb_distance(reframe(self.body, box, wide)) > LIMB_GUARD * self.width
 
     def remove(self, pixel: Array, flux: float) -> None:
         """Subtract a source and take the weight off its core, so that it makes no ghost on a crossing track."""

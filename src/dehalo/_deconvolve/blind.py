@@ -59,9 +59,10 @@ def _first_guess(fit: Fit) -> int:
     """Part the body from the PSF's core, before any outlier or moon is known."""
     count = min(FIRST_ALTERNATIONS, fit.settings.max_alternations)
     alternation = near.Alternation(fit, wings_known=False)
+    alternation.reweight()
     for done in range(count):
         stiffer = FIRST_STIFFNESS ** (1 - done / count)
-        alternation.alternate(stiffer=stiffer, momentum=2 < done < count - 1, reweight=True)
+        alternation.alternate(stiffer=stiffer, momentum=2 < done < count - 1)
     alternation.finish()
     near.recentre(fit)
     return count
@@ -72,7 +73,7 @@ def _refine(fit: Fit, done: int) -> tuple[int, bool]:
     alternation, changes = near.Alternation(fit, wings_known=True), [np.inf]
     alternation.follow_moons()
     while done < fit.settings.max_alternations and max(changes[-CALM:]) > fit.settings.tolerance:
-        changes.append(alternation.alternate(stiffer=1.0, momentum=len(changes) > 2, reweight=True))
+        changes.append(alternation.alternate(stiffer=1.0, momentum=len(changes) > 2))
         done += 1
     alternation.finish()
     return done, max(changes[-CALM:]) <= fit.settings.tolerance

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dehalo._deconvolve.psf_step import Linearised
-from dehalo._deconvolve.state import Fit, diameter
+from dehalo._deconvolve.state import Fit
 from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.body import diameter
 from dehalo._numerics.convolve import correlate
 from dehalo._numerics.points import Source, local_peaks, peak_position
 from dehalo._numerics.robust import Zones

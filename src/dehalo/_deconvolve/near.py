@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from dehalo._deconvolve.object_step import EdgePrior, ObjectSolver
 from dehalo._deconvolve.psf_step import PsfProblem, Scene, SmoothPrior, psf_step, scaled
-from dehalo._deconvolve.state import Fit, plateau, robust_factor
+from dehalo._deconvolve.state import Fit, robust_factor
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
+from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import Source, Stamp, core_of, fwhm
 from dehalo._sources.matched import core_offset
@@ -127,14 +128,10 @@ class Alternation:
     def _problem(self) -> PsfProblem:
         return PsfProblem(self.grid, self._plane, self.fit.body, self._data, self._weight, self._prior, False)
 
-    def psf_step(self, *, reweight: bool) -> None:
-        problem = self._problem()
-        self.scene, _ = psf_step(problem, self.scene, PSF_STEPS)
-        if reweight:
-            whitened = problem.residual(self.scene)[self._window] * np.sqrt(self._inverse_variance)
-            self._weight[self._window] = (
-                self._inverse_variance * robust_factor(whitened, 1.0, True, self.fit.spill) / self.fit.correlation
-            )
+    def reweight(self) -> None:
+        whitened = self._problem().residual(self.scene)[self._window] * np.sqrt(self._inverse_variance)
+        factor = robust_factor(whitened, 1.0, True, self.fit.spill)
+        self._weight[self._window] = self._inverse_variance * factor / self.fit.correlation
 
     def _keep_wide(self) -> None:
         """On a soft limb the best fit is no blur at all. Stop the core short of that, unless moons show its width."""
@@ -182,10 +179,11 @@ class Alternation:
         if body.any():
             fit.body = body
 
-    def alternate(self, *, stiffer: float, momentum: bool, reweight: bool) -> float:
+    def alternate(self, *, stiffer: float, momentum: bool) -> float:
         """One PSF step and one object step. Returns the relative change of the PSF's core."""
         fit = self.fit
-        self.psf_step(reweight=reweight)
+        self.scene, _ = psf_step(self._problem(), self.scene, PSF_STEPS)
+        self.reweight()
         psf, previous = self.scene.psf, self._previous
         if momentum:
             # Blur can move between the object and the PSF at almost no cost, and plain alternation creeps that way.
@@ -211,6 +209,7 @@ class Alternation:
         for index, source in zip(self._active, self.scene.sources, strict=True):
             sources[index] = source
         fit.scene = replace(fit.scene, psf=psf, sources=tuple(sources))
+        fit.weight[self.grid.window.slices] = self._weight[self._window]
 
 
 def _cut(psf: Array, old: Box, new: Box) -> Array:

@@ -7,8 +7,9 @@ from scipy import ndimage
 
 from dehalo._deconvolve.near import KNEE, MARGIN, mu_obj, split_islands
 from dehalo._deconvolve.object_step import EdgePrior, ObjectSolver
-from dehalo._deconvolve.state import Fit, diameter
+from dehalo._deconvolve.state import Fit
 from dehalo._numerics.arrays import Box, reframe
+from dehalo._numerics.body import diameter
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import Source, local_peaks, peak_position
 from dehalo._sources.shape import speckle_ceiling

@@ -11,6 +11,7 @@ from dehalo._calibrate.frame import Frame, Quality, despiked, spikes
 from dehalo._core_fit.moffat import Core
 from dehalo._deconvolve.psf_step import Scene
 from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.body import limb_distance
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import Source, fwhm
 from dehalo._numerics.robust import cauchy_weight, median3
@@ -101,31 +102,6 @@ class Fit:
         self.scene = replace(self.scene, sources=tuple(sources), reaches=tuple(reaches))
 
 
-def outline(body: Array) -> Array:
-    """The pixels that count as the body: above a quarter of its plateau."""
-    return ndimage.binary_fill_holes(body > 0.25 * plateau(body))
-
-
-def plateau(body: Array) -> float:
-    """The typical brightness of the surface, which neither a cloud nor a soft limb moves much."""
-    lit = body[body > 0.02 * body.max()]
-    return float(np.median(lit[lit >= 0.5 * np.percentile(lit, 70)]))
-
-
-def diameter(body: Array) -> float:
-    """Of the disc with the body's area. A pixel on the limb counts by its brightness against the surface inside it."""
-    cover = np.minimum(body / np.maximum(0.8 * ndimage.maximum_filter(body, 3), 0.25 * plateau(body)), 1)
-    cover[ndimage.binary_erosion(outline(body))] = 1
-    return float(2 * np.sqrt(cover.sum() / np.pi))
-
-
-def limb_distance(body: Array) -> Array:
-    box = Box.holding(body > 0)
-    return ndimage.distance_transform_edt(~reframe(outline(body[box.slices]), box, Box.of(body.shape))).astype(
-        np.float32
-    )
-
-
 def robust_factor(whitened: Array, spread: Array | float, spared: Array | bool, spill: float) -> Array:
     """Equations 9 and 10, judged against the `spread` that the residuals really have.
 
@@ -137,6 +113,9 @@ def robust_factor(whitened: Array, spread: Array | float, spared: Array | bool, 
     spared = spared | (smooth < -3)  # no moon or cosmic ray is negative: that is the model's fault
     scaled = whitened / np.maximum(np.where(spared, nearby, spread), 1)
     rejected = (np.abs(scaled) > REJECT_SIGMA) & (~np.asarray(spared) | (np.abs(whitened) > 2 * np.abs(smooth)))
-    return cauchy_weight(scaled / LENIENCY) * ~(
-        rejected | with_spill(rejected & (np.abs(whitened) > 2 * nearby), whitened, spill)
-    )
+    # Misfit is as smooth as the PSF, so a cosmic ray across a badly fitted limb still stands out by its sharpness.
+    excess = np.abs(whitened - smooth)
+    grain = np.maximum(2.1 * ndimage.uniform_filter(median3(excess), 7), 1)
+    sharp = excess > REJECT_SIGMA * grain + np.abs(smooth)
+    lone = sharp | (rejected & (np.abs(whitened) > 2 * nearby))
+    return cauchy_weight(scaled / LENIENCY) * ~(rejected | with_spill(lone, whitened - smooth, spill))

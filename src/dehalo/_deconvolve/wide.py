@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from dehalo._deconvolve.near import INFORMING_SNR, MARGIN, MU_PSF_CORE, TYPICAL_WIDTH, mu_psf_core
 from dehalo._deconvolve.psf_step import Linearised, PsfProblem, SmoothPrior, psf_step
-from dehalo._deconvolve.state import SPARED_LIMB, Fit, diameter, robust_factor
+from dehalo._deconvolve.state import SPARED_LIMB, Fit, robust_factor
 from dehalo._numerics.arrays import Array, Box, centroid
+from dehalo._numerics.body import diameter
 from dehalo._numerics.convolve import gradient
 from dehalo._numerics.noise import fit_noise
 from dehalo._numerics.robust import Zones, spread

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame, Quality
 from dehalo._deconvolve.blind import Deconvolved
-from dehalo._deconvolve.state import limb_distance
 from dehalo._detect import classic
 from dehalo._detect.limits import Limits, detection_limits
 from dehalo._detect.primary import BARELY_RESOLVED, Primary, measure_primary
 from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.body import limb_distance
 from dehalo._numerics.convolve import correlate
 from dehalo._numerics.points import Source, Stamp, local_peaks, peak_position
 from dehalo._sources.accuracy import dmag_error, photocentre_variance, position_covariance
@@ -45,6 +45,7 @@ class Candidate:
     snr: float
     kind: Kind
     limb: float
+    masked: bool = False  # an outlier that was left out of the maps
 
 
 @dataclass(frozen=True)
@@ -144,9 +145,8 @@ def detect(frame: Frame, fit: Deconvolved, *, threshold: float, y_stretch: float
     spurious = matched.flux_of(weight * outliers * residual)
     spurious_sigma = spurious / contrast.error
     for row, column, kind in _defects(outliers, whitened, spurious_sigma, threshold):
-        peaks.append(
-            candidate(Source(column, row, float(spurious[row, column])), float(spurious_sigma[row, column]), kind)
-        )
+        source = Source(column, row, float(spurious[row, column]))
+        peaks.append(replace(candidate(source, float(spurious_sigma[row, column]), kind), masked=True))
     # The halo was fitted beside each confirmed moon and took none of it, so it stands in RESID at its full height.
     # Against the null spread alone that height could exceed what photon noise allows, so it is capped there.
     height = np.clip(contrast.error * np.sqrt(np.maximum(correlate(clean, np.square(core)), 0)), 1, 1 / share)

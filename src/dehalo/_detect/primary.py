@@ -8,8 +8,8 @@ import numpy as np
 
 from dehalo._calibrate.frame import Frame, Quality
 from dehalo._deconvolve.blind import Deconvolved
-from dehalo._deconvolve.state import diameter, outline
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
+from dehalo._numerics.body import diameter, outline
 from dehalo._numerics.points import fwhm
 from dehalo._numerics.robust import spread
 from dehalo._sources.matched import core_offset

@@ -66,7 +66,7 @@ def write_detection(
     """Returns the figures that the summary and the report show."""
     facts, primary, contrast = calibrated.facts, detection.primary, detection.contrast
     rows = candidate_rows(detection, facts["matrix"], facts["scale_mas"], calibrated.distortion)
-    peaks = [row for row in rows if row["kind"] not in (Kind.HOT_PIXEL, Kind.COSMIC_RAY)]
+    peaks = [row for row, peak in zip(rows, detection.candidates, strict=True) if not peak.masked]
     denominator = np.where(detection.trusted, contrast.error**-2, 0)
     planes = {
         "SIGMA": detection.sigma,

@@ -36,7 +36,12 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
         "mjd": None if epoch.mjd is None else epoch.mjd + minute / MINUTES_PER_DAY,
         "dmag": float(
             -2.5
-            * np.log10(max(share @ (track.flux if found.verdict.kind == "transient" else track.steady_flux()), 1e-30))
+            * np.log10(
+                max(
+                    share @ (track.flux if found.verdict.kind == "transient" else track.steady_flux()) / found.retained,
+                    1e-30,
+                )
+            )
         ),
         "dmag_err": dmag_error(snr, barely_resolved=small),
         "snr": found.snr,
@@ -77,7 +82,11 @@ def _measurement_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str,
             "detected": peak is not None,
         }
         if weight:
-            row |= {"contrast": flux, "contrast_err": weight**-0.5, "snr": flux * weight**0.5}
+            row |= {
+                "contrast": flux / found.retained,
+                "contrast_err": weight**-0.5 / found.retained,
+                "snr": flux * weight**0.5,
+            }
         rows.append(row | (peak or {}))
     return rows
 
@@ -136,8 +145,8 @@ def write_epoch(folder: Path, epoch: Epoch, target: str, provenance: Provenance)
         {"V_EAST": epoch.velocity[..., 0], "V_NORTH": epoch.velocity[..., 1]} if epoch.moving else {}
     )
     planes |= {
-        "NUMERATOR": rest.planes[:, 0] / epoch.rest_spread**2,
-        "DENOMINATOR": rest.planes[:, 1] / epoch.rest_spread**2,
+        "NUMERATOR": rest.planes[:, 0],
+        "DENOMINATOR": rest.planes[:, 1],
     }
     width = float(np.median([view.width_mas for view in epoch.views]))
     write_images(

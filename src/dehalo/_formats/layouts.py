@@ -19,7 +19,7 @@ MOONS = columns(
 )
 MEASUREMENTS = columns(f"track:int frame:str mjd x y {_OFFSETS} contrast contrast_err snr detected:bool")
 ASTROMETRY = columns(
-    f"target:str epoch:str track:int moon:int mjd {_OFFSETS} {_VELOCITY} separation_km snr false_alarm kind:str note:str"
+    f"target:str epoch:str track:int moon:int mjd {_OFFSETS} {_VELOCITY} separation_km snr false_alarm kind:str note:str frames:int frames_detected:int dx_px dy_px"
 )
 ORBITS = columns(
     "moon:int kind:str origin:str period_d period_err_d a_km a_err_km e e_err i_deg i_err_deg node_deg node_err_deg peri_deg"

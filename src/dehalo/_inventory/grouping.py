@@ -85,7 +85,7 @@ class Calibrations:
             of_kind = (entry for entry in usable if entry["kind"] == kind and entry[key] is not None)
             for frames in group_by(
                 of_kind, lambda entry: (_setup(entry, key), entry["dark_setup"], *entry["shape"])
-            ).values():  # noqa: B023
+            ).values():
                 self._sets[kind, key, _setup(frames[0], key)] += _runs(
                     frames, NIGHT_GAP_MINUTES if kind != "sky" else 30
                 )

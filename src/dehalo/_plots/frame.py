@@ -52,7 +52,7 @@ def draw_panels(path: Path, images: dict[str, Array], facts: dict[str, Any], fig
     ]
     figure = new_figure(14, 6.2)
     axes = figure.subplots(
-        2, 4, gridspec_kw={"left": 0.045, "right": 0.955, "bottom": 0.07, "top": 0.96, "wspace": 0.42, "hspace": 0.24}
+        2, 4, gridspec_kw={"left": 0.045, "right": 0.945, "bottom": 0.07, "top": 0.96, "wspace": 0.55, "hspace": 0.24}
     ).ravel()
     for panel, (title, image, bar, options) in zip(axes, panels, strict=False):
         show(panel, image, extent(core, 0, 0) if title == "PSF" else whole, title, bar, **options)

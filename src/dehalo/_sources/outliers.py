@@ -25,11 +25,12 @@ def sharp_outliers(whitened: Array, core: Array, *, bright: Array | float = 0.0)
     A moon is spared however bright, as the allowance grows with its own light. `bright` is the light of the sources
     that were already subtracted, in the same units: their misfit is spared too.
     """
-    smooth = median3(whitened)
-    excess = whitened - smooth
-    light = np.abs(smooth)
-    allowance = OUTLIER_SIGMA + SHARPNESS_MARGIN * max(sharpness(core), 0.25) * light + 0.15 * bright
-    outliers = np.abs(excess) > allowance
+    outliers, margin = np.zeros(whitened.shape, bool), SHARPNESS_MARGIN * max(sharpness(core), 0.25)
+    for _ in range(2):  # a cluster of five or more shields its middle until its rim is masked
+        smooth = (
+            median3(np.where(outliers, median3(median3(whitened)), whitened)) if outliers.any() else median3(whitened)
+        )
+        outliers |= np.abs(whitened - smooth) > OUTLIER_SIGMA + margin * np.abs(smooth) + 0.15 * bright
     return with_spill(outliers, whitened, measure_spill(outliers, whitened))
 
 
@@ -49,6 +50,7 @@ def with_spill(outliers: Array, whitened: Array, spill: float) -> Array:
     if spill < LEAST_SPILL:
         return outliers
     size = np.abs(whitened) * outliers
+    outliers = outliers | ndimage.binary_closing(spill * size > 1, np.ones((3, 3)))  # gaps in a smeared track
     return (
         outliers
         | ndimage.binary_dilation(spill * size > 1)

@@ -17,7 +17,7 @@ IN_PIXELS = [[-1.0, 0.0], [0.0, 1.0]]  # leaves a frame of unknown orientation a
 
 
 def read_view(path: Path, name: str) -> View:
-    product = read_images(path, "NUMERATOR", "DENOMINATOR", "CEILING", "RESPONSE", "DISTORTION")
+    product = read_images(path, "NUMERATOR", "DENOMINATOR", "CEILING", "RESPONSE", "BODY", "DISTORTION")
     images, facts, figures = product.images, product.state["facts"], product.state["figures"]
     weight = images["DENOMINATOR"]
     geometry = Geometry(
@@ -32,6 +32,7 @@ def read_view(path: Path, name: str) -> View:
         weight=weight,
         ceiling=images["CEILING"][::CEILING_STEP, ::CEILING_STEP].copy(),
         response=images["RESPONSE"],
+        body=images["BODY"],
         width=figures["psf_fwhm_px"],
         peaks=product.state["peaks"],
         pupil_pa_deg=facts["pupil_pa_deg"],
