@@ -18,12 +18,11 @@ SMOOTH_PX = 4.0
 
 
 class _Exposure:
-    """A frame less its own target's round halo and its level. Bad pixels are NaN."""
+    """A frame less its level. Bad pixels are NaN in `rest`. `position` is the target's, or infinite."""
 
     def __init__(self, image: Array, *, has_target: bool = True) -> None:
-        finite = np.isfinite(image)
-        self.smooth = despiked(np.nan_to_num(image - np.nanmedian(image)), finite)
         self.rest, self.halo = image - np.nanmedian(image), np.zeros(image.shape, np.float32)
+        self.smooth = despiked(np.nan_to_num(self.rest), np.isfinite(image))
         self.noise = max(spread(np.diff(np.nan_to_num(image), axis=0)) / np.sqrt(2), 1e-30)
         self.position, self.size = np.full(2, np.inf), 0.0
         blurred = ndimage.gaussian_filter(self.smooth, 1.5)
@@ -33,16 +32,23 @@ class _Exposure:
                 np.array(centroid(body * blurred, Box.of(image.shape))),
                 float(np.sqrt(body.sum())),
             )
-            zones = Zones.of(
-                Box.of(image.shape).radius(*self.position), finite, least=30, width=1, growth=0.05, most=3000
-            )
-            profile = np.minimum.accumulate([np.median(values) for values in zones.samples(self.smooth)])
-            level = np.interp(0.75 * zones.centres[-1], zones.centres, profile)
-            self.halo = zones.paint(np.maximum(profile - level, 0))
-            self.rest, self.smooth = (
-                self.rest - self.halo - np.float32(level),
-                self.smooth - self.halo - np.float32(level),
-            )
+
+    def remove_halo(self, rough_sky: Array) -> None:
+        """Subtract the target's radial profile, measured above a rough sky so that it takes none of the pattern."""
+        if not self.size:
+            return
+        zones = Zones.of(
+            Box.of(self.rest.shape).radius(*self.position),
+            np.isfinite(self.rest),
+            least=30,
+            width=1,
+            growth=0.05,
+            most=3000,
+        )
+        profile = np.minimum.accumulate([np.median(values) for values in zones.samples(self.smooth - rough_sky)])
+        level = np.float32(np.interp(0.75 * zones.centres[-1], zones.centres, profile))
+        self.halo = zones.paint(np.maximum(profile - level, 0))
+        self.rest, self.smooth = self.rest - self.halo - level, self.smooth - self.halo - level
 
 
 def _mean(images: Sequence[Array], usable: Sequence[Array]) -> tuple[Array, Array]:
@@ -73,6 +79,9 @@ def estimate_sky(image: Array, others: Sequence[Array], *, dithered: bool) -> tu
     ]
     if not frames:
         return None
+    rough = np.min([ndimage.gaussian_filter(frame.smooth, SMOOTH_PX) for frame in (own, *frames)], 0)
+    for frame in (own, *frames):
+        frame.remove_halo(rough)
     blurred = [ndimage.gaussian_filter(frame.smooth, 2.0) for frame in (own, *frames)]
     usable = []
     for index, frame in enumerate(frames, 1):

@@ -16,10 +16,9 @@ from dehalo._numerics.convolve import laplacian_spectrum
 
 REACH = 45.0  # FWHM: further out the halo is fainter than the noise
 SAMPLES_PER_FWHM = 3.0
-ABSORBED = 0.45  # of a moon's signal, by the fit of a single frame at a typical distance
+ABSORBED = 0.35  # of a moon's signal, by the fit of a single frame at a typical distance
 PERSISTENCE = 5.0  # the prior's ratio of persistent to independent power; the fitted gain corrects it
 GAIN_WINDOW = 5.0  # FWHM
-POWER = 1.0
 CLIP_SIGMA = 4.0
 LEAST_FRAMES = 4
 
@@ -71,7 +70,7 @@ class Speckles:
         power, strengths = np.abs(bodies[0]) ** 2, np.geomspace(1e-3, 1e7, 31)
         absorbed = [float((self._moon * (1 - 1 / (1 + strength * power))).sum()) for strength in strengths]
         strength = np.float32(np.exp(np.interp(ABSORBED, absorbed, np.log(strengths))))
-        return [np.sqrt(strength) * body / (1 + strength * np.abs(body) ** 2) ** POWER for body in bodies]
+        return [np.sqrt(strength) * body / (1 + strength * np.abs(body) ** 2) for body in bodies]
 
     def _from_others(self, index: int, total: Array, own: Array) -> Array:
         """The Wiener estimate of one frame's share, from the sum over all frames of `conj(kernel) * spectrum`."""
@@ -96,7 +95,9 @@ class Speckles:
         agreement, power = (
             ndimage.gaussian_filter(part, GAIN_WINDOW * SAMPLES_PER_FWHM) for part in (agreement, power)
         )
-        self.gain = np.clip(agreement / (power + 0.02 * power.mean()), 0, 1.2)
+        chance = 4 * power / (np.pi * GAIN_WINDOW**2)  # four times the variance of the agreement
+        agreement = np.maximum(agreement - chance / np.maximum(agreement, 1e-9), 0)
+        self.gain = np.minimum(agreement / (power + 0.02 * power.mean()), 1.2)
         for view, matrix, image in zip(views, self._matrices, maps, strict=True):
             pattern = _resample(
                 self.gain * image, np.linalg.inv(matrix), self._centre, view.geometry.origin, view.flux.shape, 3

@@ -13,6 +13,7 @@ from dehalo._numerics.arrays import Array
 
 CLIP_SIGMA = 3.0  # the most that one frame may stand above the others
 FLUX_SCATTER = 0.3  # relative: a moon's measured brightness varies this much between frames
+STEADY = 0.6  # a source whose S/N falls below this share once its best frame is clipped is in that frame only
 RIVAL_MARGIN = 6.0  # chi-squared: a track has two more parameters than a fixed source, and was chosen for its height
 TYPICAL_SPEED = 0.5  # mas/min: few moons are slower
 MOST_LINKED = 60
@@ -144,7 +145,10 @@ def _against_fixed_sources(views: list[View], minutes: Array, track: Track) -> V
         basis = np.tile(0.5 * width * np.eye(2), (len(views), 1, 1))
         shift = basis @ _climb(path, basis, 1.0)
         rival = Track(track.position, track.velocity, pixels + shift, path.flux(shift), path.weight)
-        if rival.steady_snr**2 < track.steady_snr**2 - RIVAL_MARGIN - (0.1 * track.steady_snr) ** 2:
+        if (
+            rival.steady_snr < STEADY * rival.snr
+            or rival.steady_snr**2 < track.steady_snr**2 - RIVAL_MARGIN - (0.1 * track.steady_snr) ** 2
+        ):
             continue
         # A rival that stays on the track is no evidence against a moon: the frames just do not part them.
         if np.hypot(*(rival.pixels - track.pixels).T).max() > 0.6 * width:
@@ -155,7 +159,8 @@ def _against_fixed_sources(views: list[View], minutes: Array, track: Track) -> V
     note = f"its motion does not tell it from {' or '.join(alike)}"
     would_have_moved = np.ptp(minutes) * TYPICAL_SPEED > views[0].width_mas
     suspect = "a detector defect" in alike or any(view.barely_resolved for view in views)
-    return Verdict("ambiguous" if would_have_moved and suspect else "moon", note, track)
+    coincides = np.hypot(*track.velocity) * np.ptp(minutes) > views[0].width_mas  # it moves just as the field turns
+    return Verdict("ambiguous" if coincides or (would_have_moved and suspect) else "moon", note, track)
 
 
 def judge(views: list[View], minutes: Array, track: Track, *, max_speed: float, star_velocity: Array | None) -> Verdict:
@@ -167,7 +172,7 @@ def judge(views: list[View], minutes: Array, track: Track, *, max_speed: float, 
     verdict = _against_fixed_sources(views, minutes, track) if len(views) > 1 else Verdict("moon", "", track)
     if verdict.kind in ("detector", "speckle"):
         return verdict
-    if len(views) > 1 and (seen.sum() < 2 or track.steady_snr < 0.6 * track.snr):
+    if len(views) > 1 and (seen.sum() < 2 or track.steady_snr < STEADY * track.snr):
         return Verdict("transient", "seen in one frame only", track)
     if kinds.total() >= 0.5 * seen.sum() and kinds["moon"] < 0.3 * kinds.total():
         return Verdict(kinds.most_common(1)[0][0], "by its shape in single frames", track)

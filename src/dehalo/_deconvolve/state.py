@@ -20,6 +20,7 @@ from dehalo._sources.outliers import measure_spill, with_spill
 REJECT_SIGMA = 5.0  # the paper rejects at 2.4 sigma, which locks early misfit in
 LENIENCY = 2.0  # on the Cauchy scale: with the outliers rejected, the full strength only adds noise
 LEAST_WIDTH = 0.5  # of the core fit's, which is up to 1.6 times too wide at a low Strehl ratio
+SAMPLED_WIDTH = 3.0  # px: a sharper core is believed only if the core fit saw one too
 SPARED_LIMB = 3.0  # px
 
 
@@ -55,7 +56,7 @@ class Fit:
         self.scene = Scene(core.psf(self.grid.offsets), 0.0)
         self.surface = np.zeros(self.whole.shape, np.float32)  # the background's departure from a constant
         self.width = core.moffat.fwhm
-        self.least_width = LEAST_WIDTH * self.width
+        self.least_width = max(LEAST_WIDTH * self.width, min(0.9 * self.width, SAMPLED_WIDTH))
         self.collapsed = False  # whether the body alone drove the PSF's core below that width
         self.moon_trust = 1.0
         self.smooth = despiked(self.data, known)

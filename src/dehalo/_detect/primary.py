@@ -16,6 +16,7 @@ from dehalo._sources.matched import core_offset
 
 UNRESOLVED, BARELY_RESOLVED = 1.2, 3.5  # diameters, in FWHM
 POOR_FIT = 1.6  # the spread of whitened residuals on and near the body
+INFLATED_NOISE = 25.0  # a fitted variance this far above that between neighbouring pixels is hiding misfit
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,15 @@ def measure_primary(frame: Frame, fit: Deconvolved, limb: Array, edge: Array) ->
     size = diameter(body)
     whitened = (fit.residual - fit.moons) * np.sqrt(fit.weight)
     away = spread(whitened[frame.good & (limb > 2 * width)])
+    level = np.array(0.1 * frame.plateau)
+    inflated = bool(fit.noise.variance(level) > INFLATED_NOISE * frame.noise.variance(level))
     flags = {
         "unresolved": size < UNRESOLVED * width,
         "barely_resolved": UNRESOLVED * width <= size < BARELY_RESOLVED * width,
         "saturated": bool((frame.quality[limb < 2] & np.uint8(Quality.SATURATED)).any()),
         "cut_by_edge": bool(np.any(edge[mask & (frame.quality != Quality.SATURATED)] <= 2)),
         "not_converged": not fit.converged,
-        "poor_fit": spread(whitened[frame.good & (limb <= 2 * width)]) > POOR_FIT or away > POOR_FIT,
+        "poor_fit": spread(whitened[frame.good & (limb <= 2 * width)]) > POOR_FIT or away > POOR_FIT or inflated,
     }
     raised = tuple(name for name, on in flags.items() if on)
     return Primary(x + dx, y + dy, float(body.sum(dtype=float)), size, width, mask, away, raised)

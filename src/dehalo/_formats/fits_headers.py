@@ -160,6 +160,9 @@ def _walk(stream: Any, size: int | None, primary: Cards, images: list[Image]) ->
         )
         if max(data_start + length, 4 * math.prod(shape or (0,)) * tiled) > MAX_BYTES:
             raise DataError(f"it would decompress to more than the limit of {MAX_BYTES >> 30} GiB. Split it")
+        if length and not _reaches(stream, size, data_start + length):
+            cause = "holds a header but no pixels" if size is not None and size <= data_start else "is truncated"
+            raise DataError(f"the file {cause}: HDU {index} needs {length} bytes of data. Fetch it again")
         if shape:
             own = {
                 key: value for key, value in primary.items() if index == 0 or key not in ("BSCALE", "BZERO", "BLANK")
@@ -167,11 +170,6 @@ def _walk(stream: Any, size: int | None, primary: Cards, images: list[Image]) ->
             own |= cards | {"NAXIS1": str(shape[2]), "NAXIS2": str(shape[1])}
             own["BITPIX"] = cards.get("ZBITPIX", "") if tiled else str(int(bits))
             images.append(Image(index, own, shape, start, data_start, length, tiled))
-        if length and not _reaches(stream, size, data_start + length):
-            if shape:
-                images.pop()
-            cause = "holds a header but no pixels" if size is not None and size <= data_start else "is truncated"
-            raise DataError(f"the file {cause}: HDU {index} needs {length} bytes of data. Fetch it again")
         start = data_start + -(-length // BLOCK) * BLOCK
 
 

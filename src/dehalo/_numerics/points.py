@@ -58,7 +58,7 @@ class Stamp:
 
     def basis(self, psf: Array) -> Array:
         """The image, and its derivatives with respect to x and y, stacked."""
-        step, part = 0.05, psf[self._part]
+        step, part = 0.01, psf[self._part]
         by_x = (self._along_x(self.x + step) - self._along_x(self.x - step)) / np.float32(2 * step)
         by_y = (self._along_y(self.y + step) - self._along_y(self.y - step)) / np.float32(2 * step)
         rows = self._rows @ part

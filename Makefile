@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+
+.PHONY: demo test test-slow lint install
+
+demo: $(INSTALLED)
+	$(BIN)/dehalo demo
+
+test: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow and not slurm"
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist loadgroup -m "slow and not slurm"
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile rules
+	out=$$(mktemp -d) && $(BIN)/snakemake --lint --config out=$$out; status=$$?; rm -rf $$out; exit $$status
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml envs/requirements.txt
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dehalo needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint envs/requirements.txt --editable ".[dev,slurm]"
+	touch $@

@@ -1,0 +1,63 @@
+"""Detection maps of stationary Gaussian noise, made directly, for the tests of the combination."""
+
+import numpy as np
+from scipy import ndimage
+
+from dehalo._combine.views import View
+from dehalo._inventory.orientation import sky_matrix
+from dehalo._numerics.arrays import Box
+from dehalo._numerics.geometry import Geometry
+
+SIDE, WIDTH, ERROR = 112, 4.0, 1e-4
+BLUR = WIDTH / 2.355
+
+
+def make_views(count, seed=0, sources=(), *, step_minutes=4.0, turn_deg=2.0, dither=5, timed=True, noise=None):
+    """Each source is `f(index, minute, geometry) -> (pixel, S/N in that frame)`."""
+    rng, box, views = np.random.default_rng(seed), Box.of((SIDE, SIDE)), []
+    for index in range(count):
+        minute, error = (index - (count - 1) / 2) * step_minutes, ERROR * (noise[index] if noise else 1)
+        geometry = Geometry(np.array(sky_matrix(10, 20 + turn_deg * index)), SIDE / 2 + rng.uniform(-dither, dither, 2))
+        flux = (
+            ndimage.gaussian_filter(rng.normal(size=box.shape), BLUR, mode="wrap") * 2 * np.sqrt(np.pi) * BLUR * error
+        )
+        peaks = []
+        for pixel, snr in (source(index, minute, geometry) for source in sources):
+            flux += snr * ERROR * np.exp(-(box.radius(*pixel) ** 2) / (4 * BLUR**2))
+            if snr * ERROR > 6 * error and min(pixel) > 0 and max(pixel) < SIDE - 1:
+                east, north = geometry.to_sky(pixel)
+                peaks.append(
+                    {
+                        "x": pixel[0],
+                        "y": pixel[1],
+                        "east_mas": east,
+                        "north_mas": north,
+                        "snr": snr,
+                        "kind": "moon",
+                        "dmag": -2.5 * np.log10(snr * ERROR),
+                    }
+                )
+        weight = (box.radius(*geometry.origin) > 12) / error**2
+        response = np.exp(-(Box.around(0, 0, 12).radius() ** 2) / (4 * BLUR**2))
+        body = (Box.around(0, 0, 12).radius() < 8).astype(np.float32)
+        mjd = 60000 + minute / 1440 if timed else None
+        views.append(
+            View(
+                f"f{index:02d}",
+                mjd,
+                geometry,
+                True,
+                flux.astype("f4"),
+                weight.astype("f4"),
+                np.zeros((28, 28)),
+                response,
+                body,
+                WIDTH,
+                peaks,
+            )
+        )
+    return views
+
+
+def moon(position, velocity, snr):
+    return lambda index, minute, geometry: (geometry.to_pixels(np.add(position, np.multiply(velocity, minute))), snr)

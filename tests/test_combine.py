@@ -1,0 +1,110 @@
+"""Tracks through the frames of an epoch."""
+
+import numpy as np
+import pytest
+from maps import ERROR, make_views, moon
+from support import table
+
+from dehalo._combine.epoch import Settings, combine
+from dehalo._formats.epoch import write_epoch
+from dehalo._formats.provenance import Provenance
+
+SETTINGS = Settings(max_speed_mas_min=2.0, radius_mas=None, false_alarm=0.01)
+
+
+def kinds(epoch):
+    return [found.verdict.kind for found in epoch.found if found.verdict.kind != "marginal"]
+
+
+def written(tmp_path, views):
+    write_epoch(tmp_path, combine(views, SETTINGS), "Rock", Provenance("", {}, {}))
+    moons = table(tmp_path / "moons.ecsv")
+    return moons[moons["kind"] == "moon"]
+
+
+def test_a_moon_too_faint_for_one_frame_is_found_with_its_motion(tmp_path):
+    (row,) = written(tmp_path, make_views(12, sources=[moon((300, -150), (0.9, 1.2), 3.0)]))
+    for name, truth in {
+        "east{}_mas": 300,
+        "north{}_mas": -150,
+        "v_east{}_mas_min": 0.9,
+        "v_north{}_mas_min": 1.2,
+    }.items():
+        assert abs(row[name.format("")] - truth) < 3.5 * row[name.format("_err")]
+    assert row["snr"] == pytest.approx(3 * np.sqrt(12), abs=3)
+    assert row["dmag"] == pytest.approx(-2.5 * np.log10(3 * ERROR), abs=0.3)
+    assert len(table(tmp_path / "measurements.ecsv")) >= 12
+
+
+def test_a_bright_moon_makes_no_ghosts_and_hides_no_faint_one():
+    epoch = combine(make_views(12, 1, [moon((300, 0), (0, 1.5), 300), moon((-200, 250), (1, 0), 3.5)]), SETTINGS)
+    assert kinds(epoch) == ["moon", "moon"]
+
+
+def test_one_frames_outlier_is_no_moon():
+    assert kinds(
+        combine(
+            make_views(10, 2, [lambda index, minute, geometry: (np.array([90.0, 30]), 40 * (index == 4))]), SETTINGS
+        )
+    ) == ["transient"]
+
+
+def test_bad_frames_weigh_little():
+    epoch = combine(make_views(12, 3, [moon((300, 0), (0, 1), 4.0)], noise=[1, 30] * 6), SETTINGS)
+    assert epoch.found[0].snr == pytest.approx(4 * np.sqrt(6), abs=2.5)
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "kind"),
+    [
+        (lambda index, minute, geometry: (np.array([90.0, 30]), 12), {}, "detector"),
+        (
+            lambda index, minute, geometry: (geometry.origin + np.array([24, 5]), 12),
+            {"turn_deg": 1.2, "step_minutes": 6},
+            "ambiguous",
+        ),
+        (lambda index, minute, geometry: (geometry.origin + np.array([24, 5]), 12), {"turn_deg": 9}, "speckle"),
+        (moon((300, 0), (0, 0), 12), {"turn_deg": 0, "dither": 0, "step_minutes": 10}, "ambiguous"),
+        (moon((300, 0), (3, 18), 12), {}, "ambiguous"),
+    ],
+    ids=["detector", "pupil, slowly", "pupil", "nothing moves", "fast"],
+)
+def test_what_imitates_a_moon(source, options, kind):
+    found = kinds(combine(make_views(10, 4, [source], **options), SETTINGS))
+    assert found[0] == kind
+    assert "moon" not in found
+
+
+@pytest.mark.parametrize("rate", [(3, 18), (1.0, -1.2)])
+def test_a_source_at_the_stars_rate_is_a_star(rate):
+    assert kinds(combine(make_views(10, 5, [moon((300, 0), rate, 12)]), SETTINGS, np.array(rate, float))) == ["star"]
+
+
+@pytest.mark.parametrize(("count", "timed"), [(1, True), (4, False)])
+def test_one_frame_or_no_times_masks_the_velocities(tmp_path, count, timed):
+    moons = written(tmp_path, make_views(count, 6, [moon((300, 100), (0, 0), 12)], timed=timed))
+    assert (moons["east_mas"][0], moons["north_mas"][0]) == pytest.approx((300, 100), abs=8)
+    assert moons["v_east_mas_min"].mask.all()
+    assert np.ma.is_masked(moons["mjd"][0]) != timed
+    assert len(table(tmp_path / "limits.ecsv")) > 5
+
+
+def test_the_limit_deepens_as_the_root_of_the_frame_count():
+    one, many = (combine(make_views(count, 7, step_minutes=3), SETTINGS) for count in (1, 16))
+
+    def gain(name):
+        shallow, deep = (
+            np.interp(350, getattr(epoch, name).separation, getattr(epoch, name).dmag_50) for epoch in (one, many)
+        )
+        return 10 ** (0.4 * (deep - shallow))
+
+    assert gain("limits_5_sigma") == pytest.approx(4, rel=0.05)
+    # A search over velocities pays for its trials with a higher threshold, and with nothing else.
+    assert gain("limits") == pytest.approx(4 * one.threshold / many.threshold, rel=0.05)
+
+
+def test_false_alarms_are_no_commoner_than_quoted():
+    epochs = [combine(make_views(6, 100 + seed, step_minutes=8), SETTINGS) for seed in range(40)]
+    best = np.array([min((found.false_alarm for found in epoch.found), default=1) for epoch in epochs])
+    assert (best < 0.01).sum() <= 2  # a Poisson count of mean 0.4 passes this 99 times in 100
+    assert 1 <= (best < 0.25).sum() <= 17

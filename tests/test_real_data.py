@@ -1,0 +1,92 @@
+"""Real frames, headers and astrometry. They are skipped unless DEHALO_REAL_DATA names their folder."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.stats import mad_std
+from scipy import ndimage
+from support import dehalo_run, describe, settings, table
+
+from dehalo._formats.ephemeris import read_ephemeris
+from dehalo._numerics.arrays import Box
+from dehalo._stages.calibration import calibrate
+from dehalo._workflow.plan import make_plan
+
+NEPTUNE_MOONS = [(84.7, 111.2), (855.5, 189.2), (327.0, 160.2), (288.1, 260.2)]
+STARS = [(124, 364), (370, 123), (368, 364)]
+
+
+@pytest.mark.slow
+def test_titan_neptune_and_hertha(real_data, tmp_path):
+    dehalo_run(
+        "run", real_data / "titan" / "titan.fits", real_data / "neptune", real_data / "hertha", "--out", tmp_path
+    )
+    hertha, neptune, titan = frames = table(tmp_path / "frames.ecsv")
+    for frame in frames:
+        with fits.open(tmp_path / "frames" / frame["id"] / "deconvolved.fits") as hdus:
+            whitened, body = hdus["RESID"].data * np.sqrt(hdus["WEIGHT"].data), hdus["OBJECT"].data.copy()
+            assert (
+                0.8
+                < mad_std(whitened[(ndimage.distance_transform_edt(body == 0) > 10) & (hdus["WEIGHT"].data > 0)])
+                < 1.25
+            )
+    assert body[Box.of(body.shape).radius(titan["x"], titan["y"]) > 53].sum() < 0.01 * body.sum()
+    assert 3.5 < titan["psf_fwhm_px"] < 6.5
+    assert (titan["moons"], hertha["moons"], hertha["flags"]) == (0, 0, "barely_resolved")
+    found = table(tmp_path / "frames" / neptune["id"] / "candidates.ecsv")
+    found = found[found["kind"] == "moon"]
+    assert len(found) <= 5
+    assert all(np.hypot(found["x"] - x, found["y"] - y).min() < 2 for x, y in NEPTUNE_MOONS)
+    assert (neptune["up_pa_deg"], neptune["scale_mas"]) == pytest.approx((-39.26, 9.971), abs=0.005)
+
+
+def test_raw_nirc2_dithers_leave_the_star_in_place_and_a_flat_sky(real_data, tmp_path):
+    plan, box = make_plan(settings(inputs=[real_data / "nirc2-raw"]), tmp_path), Box.of((512, 512))
+    recipes = [recipe["inputs"] for key, recipe in plan.recipes.items() if key.endswith("/calibrate")]
+    for recipe, star in zip(recipes, STARS, strict=True):
+        calibrated = calibrate(recipe, crop=None)
+        frame = calibrated.frame
+        assert "sky from dithers" in calibrated.facts["steps"]
+        assert (frame.x, frame.y) == pytest.approx(star, abs=1.5)
+        sky = frame.good & (box.radius(*star) > 170)
+        level, noise = np.median(frame.image[sky]), mad_std(frame.image[sky])
+        patches = [box.radius(*other) < 25 for other in STARS if other != star] + [
+            box.radius(x, 60) < 40 for x in (60, 200)
+        ]
+        assert all(abs(np.median(frame.image[patch]) - level) < 0.3 * noise for patch in patches)
+
+
+def test_the_zimpol_header(real_data):
+    (entry,) = describe(next(real_data.glob("sphere-headers/*ZPL*")))
+    assert (entry["status"], entry["instrument"], entry["target"], entry["filter"]) == (
+        "failed",
+        "zimpol",
+        "7 Iris",
+        "N_R",
+    )
+    assert entry["mjd"] == pytest.approx(58539.16372382 + 160.6484 / 2 / 86400, abs=1e-7)
+
+
+def test_a_saved_horizons_table(real_data):
+    sight = read_ephemeris(str(real_data / "horizons" / "ceres.txt")).sight(np.array([59740.0]))
+    x, y, z = sight.axes[0, 2]
+    assert (*np.degrees([np.arctan2(y, x), np.arcsin(z)]), sight.distance_au[0]) == pytest.approx(
+        (101.73343, 26.78554, 3.517316)
+    )
+
+
+@pytest.mark.slow
+def test_romulus(real_data, tmp_path):
+    dehalo_run(
+        "orbit",
+        real_data / "sylvia" / "romulus.csv",
+        "--ephemeris",
+        real_data / "sylvia" / "ephemeris.csv",
+        "--out",
+        tmp_path,
+    )
+    (orbit,) = table(tmp_path / "orbits.ecsv")
+    assert orbit["period_d"] == pytest.approx(3.64126, abs=2e-4)
+    assert orbit["a_km"] == pytest.approx(1340.6, rel=0.02)
+    assert abs(orbit["i_deg"] * np.exp(1j * np.radians(orbit["node_deg"])) - 7.4 * np.exp(1j * np.radians(97.1))) < 2
+    assert orbit["rms_mas"] <= 9.85 and orbit["points"] >= 128
