@@ -47,7 +47,7 @@ def test_failures_have_their_cause_and_the_others_finish(campaign):
     assert "instrument.scale_mas" in frames["bare.fits"]["message"] and np.ma.is_masked(
         frames["bare.fits"]["scale_mas"]
     )
-    assert all(text in said for text in ("4 ok, 2 failed", "Moons found: 3", "text.fits", "index.html"))
+    assert all(text in said for text in ("4 ok, 2 failed", "Moons found: 4", "text.fits", "index.html"))
     assert "crashed" not in said
 
 
@@ -99,7 +99,8 @@ def test_the_report_sorts_in_a_browser(campaign, tmp_path):
       const first = order(); document.querySelectorAll("th button")[3].click();
       document.body.textContent = first + "\\n" + order(); })</script>"""
     (report / "probe.htm").write_text((report / "frames-1.html").read_text().replace("<head>", "<head>" + probe))
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync"
     browser = [
         "chromium",
         *flags.split(),

@@ -1,6 +1,7 @@
 """Every form of a FITS file gives the pixels and facts of the clean one, and a broken file gives its cause."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -81,6 +82,10 @@ FORMS = {
     "no-end.fits": lambda tmp: as_bytes(tmp).replace(b"END" + b" " * 77, b" " * 80),
     "no-padding.fits": lambda tmp: as_bytes(tmp)[: 2880 + PIXELS.nbytes],
     "trailing-bytes.fits": lambda tmp: as_bytes(tmp) + b"\xff" * 4000,
+    "long-history.fits": lambda tmp: as_bytes(
+        tmp, fits.PrimaryHDU(PIXELS, fits.Header([*[("HISTORY", "step")] * 150, *CARDS.items()]))
+    ),
+    "nul-padding.fits": lambda tmp: re.sub(rb"END {77} *", lambda end: b"END".ljust(len(end[0]), b"\0"), as_bytes(tmp)),
     "invalid-card.fits": lambda tmp: with_card(tmp, b"bad key!= 'open quote"),
     "non-ascii.fits": lambda tmp: with_card(tmp, b"OBSERVER= 'Andr\xe9'"),
     "quoted.fits": primary(EXPTIME="60.0", **{key: str(value) for key, value in CD_CARDS.items()}),

@@ -11,9 +11,21 @@ from dehalo._errors import ConfigError
 from dehalo._workflow.plan import make_plan
 
 NIRC2 = {
-    "CURRINST": "NIRC2", "OBJECT": "Sylvia", "CAMNAME": "narrow", "FILTER": "Kp + PK50_1.5", "ITIME": 10.0, "COADDS": 3, "SAMPMODE": 2,
-    "DATE-OBS": "2018-03-01", "UTC": "10:00:00", "MJD-OBS": 58178.41667, "ROTMODE": "position angle", "ROTPOSN": 10.7, "INSTANGL": 0.7, "PARANG": 20.0,
-}  # fmt: skip
+    "CURRINST": "NIRC2",
+    "OBJECT": "Sylvia",
+    "CAMNAME": "narrow",
+    "FILTER": "Kp + PK50_1.5",
+    "ITIME": 10.0,
+    "COADDS": 3,
+    "SAMPMODE": 2,
+    "DATE-OBS": "2018-03-01",
+    "UTC": "10:00:00",
+    "MJD-OBS": 58178.41667,
+    "ROTMODE": "position angle",
+    "ROTPOSN": 10.7,
+    "INSTANGL": 0.7,
+    "PARANG": 20.0,
+}
 ESO = {
     "DATE-OBS": "2019-04-01T03:00:00",
     "ESO OBS TARG NAME": "Elektra",

@@ -18,7 +18,8 @@ def test_slurm_gives_the_local_tables_with_one_submission_per_frame(tmp_path):
     (tmp_path / "raw frames" / "broken.fits").write_text("no")
     (tmp_path / "site").mkdir()
     (tmp_path / "site" / "config.yaml").write_text(
-        "default-resources: {slurm_partition: site}\nslurm-no-account: true\nslurm-status-command: squeue\nslurm-init-seconds-before-status-checks: 3\n"
+        "default-resources: {slurm_partition: site}\nslurm-no-account: true\nslurm-status-command:"
+        " squeue\nslurm-init-seconds-before-status-checks: 3\n"
     )
     run, cluster = ("run", tmp_path / "raw frames", "--out"), tmp_path / "on the cluster"
     dehalo_run(*run, tmp_path / "local", status=1)

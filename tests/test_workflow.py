@@ -1,6 +1,7 @@
 """Through the real workflow: what is redone, and what is left after a fault."""
 
 import os
+import re
 import resource
 import shutil
 import signal
@@ -174,7 +175,8 @@ def test_the_cache_serves_another_campaign_but_nothing_stale(tmp_path):
             **options,
         )
         assert len(table(tmp_path / out / "astrometry.ecsv")) == 1
-        return {log.stem for log in (tmp_path / out / "logs").glob("a-*/*.log")}
+        log = next((tmp_path / out / ".snakemake" / "log").iterdir()).read_text()
+        return set(re.findall(r"Moving output file \S+/(\w+)\.done to cache", log))
 
     assert computed("one") == set(CHAIN)
     assert computed("two") == set()

@@ -22,7 +22,7 @@ values:
   saturation: 12000
   linearity: [1.001, -6.9e-6, -7.0e-11]
 cases:
-  - when: {BITPIX: "16|32", BSCALE: [null, "1(.0)?"]}
+  - when: {BITPIX: "16|32", BSCALE: [null, "1"]}
     values: {raw: true}
   - when: {SAMPMODE: "3"}  # MULTISAM means nothing in the other modes
     values: {dark_setup: "{ITIME} x {COADDS} mode 3 reads {MULTISAM}"}

@@ -49,7 +49,8 @@ class Reduction:
         return self.candidates[self.candidates["kind"] == "moon"]
 
     def __repr__(self) -> str:
-        return f"<Reduction: {len(self.moons)} moons, body {self.diameter_px:.1f} px, PSF {self.psf_fwhm_px:.1f} px, flags {self.flags}>"
+        sizes = f"body {self.diameter_px:.1f} px, PSF {self.psf_fwhm_px:.1f} px"
+        return f"<Reduction: {len(self.moons)} moons, {sizes}, flags {self.flags}>"
 
 
 def reduce_frame(
@@ -69,7 +70,7 @@ def reduce_frame(
     """
     given = {"scale_mas": scale_mas, "up_pa_deg": up_pa_deg}
     config = resolve(("settings", dict(settings or {})), ("reduce_frame", {"instrument": given}))
-    pixels = np.ma.filled(np.ma.asarray(image, float), np.nan)
+    pixels: Array = np.ma.filled(np.ma.asarray(image, float), np.nan)
     if pixels.ndim != 2 or (mask is not None and np.shape(mask) != pixels.shape):
         raise DataError(
             f"the image has shape {pixels.shape}. Give one two-dimensional frame, and a mask of the same shape"

@@ -26,7 +26,8 @@ def unpack_zimpol(raw: Array) -> tuple[Array, Array]:
     """
     if raw.shape[1] != ZIMPOL_COLUMNS:
         raise DataError(
-            f"a raw ZIMPOL plane has {ZIMPOL_COLUMNS} columns, not {raw.shape[1]}. If it is reduced, set instrument.raw=false"
+            f"a raw ZIMPOL plane has {ZIMPOL_COLUMNS} columns, not {raw.shape[1]}. If it is reduced,"
+            " set instrument.raw=false"
         )
     image = np.hstack([raw[:, data] for data, _ in ZIMPOL_AMPLIFIERS])
     bias = np.hstack([np.repeat(_row_bias(raw[:, overscan])[:, None], 512, 1) for _, overscan in ZIMPOL_AMPLIFIERS])

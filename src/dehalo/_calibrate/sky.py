@@ -52,7 +52,7 @@ class _Exposure:
 
 
 def _mean(images: Sequence[Array], usable: Sequence[Array]) -> tuple[Array, Array]:
-    count = np.sum(usable, 0, dtype=np.float32)
+    count = np.array(usable, np.float32).sum(0)
     return np.sum([np.where(use, image, 0) for image, use in zip(images, usable, strict=True)], 0) / np.maximum(
         count, 1
     ), count

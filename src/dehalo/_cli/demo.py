@@ -17,7 +17,8 @@ def simulate(arguments: Namespace) -> int:
     truth.simulate(folder, arguments.kind, arguments.seed)
     ephemeris = f" --set ephemeris={folder / 'ephemeris.csv'}" * (arguments.kind == "nights")
     say(
-        f"Wrote {folder / 'raw'} and {folder / 'truth.ecsv'}. Next: dehalo run {folder / 'raw'} --out {folder / 'results'}{ephemeris}"
+        f"Wrote {folder / 'raw'} and {folder / 'truth.ecsv'}."
+        f" Next: dehalo run {folder / 'raw'} --out {folder / 'results'}{ephemeris}"
     )
     return DONE
 

@@ -48,7 +48,8 @@ def status(arguments: Namespace) -> int:
         )
     counts = Counter(frame["status"] for frame in frames)
     say(
-        f"Frames: {counts['ok']} done, {counts['pending']} pending, {counts['failed']} failed, {counts['skipped']} skipped."
+        f"Frames: {counts['ok']} done, {counts['pending']} pending, {counts['failed']} failed,"
+        f" {counts['skipped']} skipped."
     )
     say(f"Jobs: {len(receipts)} of {len(jobs)} done.")
     others = other_failures(

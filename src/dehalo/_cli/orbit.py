@@ -44,7 +44,8 @@ def orbit(arguments: Namespace) -> int:
     rows, ephemeris = read_astrometry(arguments.astrometry, arguments.target), read_ephemeris(arguments.ephemeris)
     if len(rows) < settings["min_epochs"]:
         raise ConfigError(
-            f"{arguments.astrometry}: an orbit needs {settings['min_epochs']} positions, and there are {len(rows)}. Add more epochs"
+            f"{arguments.astrometry}: an orbit needs {settings['min_epochs']} positions, and there are {len(rows)}."
+            " Add more epochs"
         )
     try:
         tables = fit_astrometry(rows, ephemeris, settings)
@@ -54,7 +55,7 @@ def orbit(arguments: Namespace) -> int:
     message = (
         ""
         if tables["orbits"]
-        else f"no orbit fits these positions in {settings['min_epochs']} epochs or more. Check their signs and units, or add epochs"
+        else f"no orbit fits these positions in {settings['min_epochs']} epochs. Check signs and units, or add epochs"
     )
     tables |= {
         "target": arguments.target or Path(arguments.astrometry).stem,

@@ -60,7 +60,7 @@ def _moon_line(moon: dict[str, Any]) -> str:
 
 
 def orbit_line(orbit: dict[str, Any]) -> str:
-    return f"moon {orbit['moon']}: period {orbit['period_d']:.5f} d, a {orbit['a_km']:.1f} km, mass {orbit['mass_kg']:.3e} kg"
+    return "moon {moon}: period {period_d:.5f} d, a {a_km:.1f} km, mass {mass_kg:.3e} kg".format_map(orbit)
 
 
 def failure_line(failure: dict[str, Any], root: Path) -> str:

@@ -23,7 +23,7 @@ class Trials:
     scale: float = 1.0
 
     def expected(self, snr: Array | float) -> Array:
-        """The number of noise peaks above `snr`: the Euler characteristic of a Gaussian field on area x velocity disc."""
+        """The count of noise peaks above `snr`: the Euler characteristic of a Gaussian field on the volume."""
         z = np.maximum(np.asarray(snr, float) / self.scale, 2.5)
         terms = (
             z / (2 * np.pi) ** 1.5

@@ -7,6 +7,8 @@ predicted from the others, as one pattern fixed to the pupil and convolved with 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -72,7 +74,7 @@ class Speckles:
         strength = np.float32(np.exp(np.interp(ABSORBED, absorbed, np.log(strengths))))
         return [np.sqrt(strength) * body / (1 + strength * np.abs(body) ** 2) for body in bodies]
 
-    def _from_others(self, index: int, total: Array, own: Array) -> Array:
+    def _from_others(self, index: int, total: Any, own: Array) -> Array:
         """The Wiener estimate of one frame's share, from the sum over all frames of `conj(kernel) * spectrum`."""
         kernel = self._kernels[index]
         return kernel * (total - kernel.conj() * own) / (1 / PERSISTENCE + self._power - np.abs(kernel) ** 2)

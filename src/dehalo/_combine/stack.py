@@ -96,7 +96,7 @@ class Stack:
         return numerator / np.sqrt(denominator + np.float32(1e-30))
 
     def extremes(self, velocities: Array) -> tuple[Array, Array]:
-        """The highest value over all velocities of the map and of its negative, and the index of each one's velocity."""
+        """The highest value over all velocities of the map and of its negative, and which velocity gave it."""
         best, which = np.zeros((2, *self.grid.box.shape), np.float32), np.zeros((2, *self.grid.box.shape), np.int32)
         for index, velocity in enumerate(velocities):
             sigma = self.sigma(velocity)

@@ -54,7 +54,8 @@ class View:
 
     def guard_limb(self) -> None:
         """Take the weight off the pixels where the body's own misfit, too weak for one frame, adds up over many."""
-        box = Box.around(*self.geometry.origin.tolist(), self.body.shape[0] // 2)
+        x, y = self.geometry.origin
+        box = Box.around(x, y, self.body.shape[0] // 2)
         wide = box.grown(int(LIMB_GUARD * self.width) + 1) & Box.of(self.flux.shape)
         self.weight[wide.slices] *= limb_distance(reframe(self.body, box, wide)) > LIMB_GUARD * self.width
 

@@ -55,7 +55,7 @@ class Core:
 
     @property
     def resolved(self) -> bool:
-        return np.count_nonzero(self.body) > 1
+        return bool(np.count_nonzero(self.body) > 1)
 
     def psf(self, offsets: Box) -> Array:
         return _blend(self.moffat, self.halo, self.halo_share, offsets)
@@ -86,7 +86,7 @@ def fit_core(frame: Frame) -> Core:
     grid = Grid.of(box, box)
     smooth, mask = smooth[box.slices], mask[box.slices]
     cleaned = np.where(
-        spikes(signal[box.slices], smooth, np.float32(MISFIT / 6)) | ~known[box.slices], smooth, signal[box.slices]
+        spikes(signal[box.slices], smooth, np.array(MISFIT / 6)) | ~known[box.slices], smooth, signal[box.slices]
     )
     point = radius < LARGEST_CORE and flatness(cleaned * ndimage.binary_dilation(mask, iterations=2)) < STAR_FLATNESS
     peak = np.zeros(box.shape, np.float32)

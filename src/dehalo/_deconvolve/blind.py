@@ -23,6 +23,7 @@ FIRST_ALTERNATIONS = 12
 FIRST_STIFFNESS = 10.0  # a flat, sharp object at first lets the PSF find its width quickly
 CALM = 3  # alternations in a row within the tolerance
 SEARCH_ROUNDS = 3
+DIVERGED = "the fit diverged. Look at the frame; if it is sound, set deconvolve.mu_obj and deconvolve.mu_psf"
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
     wide.guess_wings(fit)
     seed_bright_moons(fit, resolved=core.resolved)
     done, converged = _first_guess(fit) if core.resolved else 0, True
+    if not fit.body.any():
+        raise DataError(DIVERGED)
     fit.measure_shapes()
     wings = wide.Wings(fit)
     wings.step(10)
@@ -125,9 +128,7 @@ def _result(
 ) -> Deconvolved:
     unit, halo, moons = np.float32(fit.unit), fit.halo(), fit.moons()
     if not np.isfinite(halo).all():
-        raise DataError(
-            "the fit diverged. Look at the frame; if it is sound, set deconvolve.mu_obj and deconvolve.mu_psf"
-        )
+        raise DataError(DIVERGED)
     total = float(reframe(fit.scene.psf, fit.grid.offsets, Box.centred(frame.image.shape)).sum(dtype=float))
     background = (fit.surface + np.float32(fit.scene.background)) * unit + np.float32(frame.background)
     model = halo * unit + background

@@ -67,10 +67,10 @@ class Search:
             crowded = any(
                 _apart(source, other) < 1.5 * fit.width or is_shoulder(source, other, fit.width) for other, _ in kept
             )
-            if len(kept) < fit.settings.max_sources and not crowded and source.flux * OUTSHONE > brightest:
-                if is_moon(self.residual, x, y, source.flux * float(throughput.at(fit.limb[row, column]))):
-                    kept.append((source, float(sigma[row, column])))
-                    changed, brightest = True, max(brightest, source.flux)
+            room = len(kept) < fit.settings.max_sources and not crowded and source.flux * OUTSHONE > brightest
+            if room and is_moon(self.residual, x, y, source.flux * float(throughput.at(fit.limb[row, column]))):
+                kept.append((source, float(sigma[row, column])))
+                changed, brightest = True, max(brightest, source.flux)
         fit.set_sources([source for source, _ in kept])
         fit.snr = {index: snr for index, (_, snr) in enumerate(kept)}
         return changed

@@ -141,7 +141,7 @@ class Alternation:
             self.scene = replace(self.scene, psf=ndimage.gaussian_filter(self.scene.psf, np.sqrt(missing) / 2.355))
 
     def follow_moons(self) -> None:
-        """Where bright moons disagree with the PSF's core, or it collapsed, take the core from them and deconvolve the body again.
+        """Where bright moons disagree with the PSF's core, or it collapsed, take the core from them.
 
         A soft limb lets the core come out too sharp, and small steps cannot leave that solution.
         """

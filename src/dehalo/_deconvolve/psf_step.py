@@ -152,7 +152,7 @@ class Linearised:
         return np.concatenate([self.preconditioner(change).ravel(), *rest], dtype=vector.dtype)
 
     def solve(self, right: Array, steps: int, enough: float = 0.0) -> Array:
-        """Conjugate gradients. They stop early once a step lowers the cost by less than `enough`, which scipy's cannot."""
+        """Conjugate gradients. Unlike scipy's, they stop once a step lowers the cost by less than `enough`."""
         step, left = np.zeros_like(right), right.copy()
         direction = self._precondition(left)
         size = float(left @ direction)

@@ -17,7 +17,7 @@ MISSED_SHARE = 0.01  # moons lost at any brightness, under a cosmic ray or to th
 
 @dataclass(frozen=True)
 class Limits:
-    """The dmag found half and 95% of the time in rings of `separation`, and the share of each ring that was searched."""
+    """The dmag found half and 95% of the time in rings of `separation`, and each ring's searched share."""
 
     separation: Array
     dmag_50: Array
@@ -36,7 +36,7 @@ def completeness(contrast: Array, errors: Array, threshold: float, ceiling: Arra
 def detection_limits(
     error: Array, separation: Array, step: float, threshold: float, ceiling: Array | None = None
 ) -> Limits:
-    """`error` is the 1 sigma contrast at each pixel, NaN where not searched. Rings are `step` wide, and wider far out."""
+    """`error` is the 1 sigma contrast at each pixel, NaN where not searched. Rings start `step` wide."""
     searched = np.isfinite(error)
     edges = [0.0]
     while edges[-1] <= separation.max():

@@ -53,8 +53,7 @@ def read_deconvolved(path: Path) -> Deconvolved:
     product = read_images(path, *IN_FRAME_UNITS, "WEIGHT", "PSF_WIDE")
     images, state = product.images, product.state
     return Deconvolved(
-        **{field: images[name] for name, field in IN_FRAME_UNITS.items()},
-        **state["scalars"],
+        **state["scalars"] | {field: images[name] for name, field in IN_FRAME_UNITS.items()},
         psf=images["PSF_WIDE"],
         offsets=Box(*state["offsets"]),
         weight=images["WEIGHT"].astype(float),

@@ -63,7 +63,7 @@ def _horizons(path: str, lines: list[str]) -> list[tuple[float, ...]]:
     heading = next((line for line in reversed(lines[:start]) if "Date__" in line), "")
     if not (re.search(r"R\.A\._*" + _ASTROMETRIC, heading) and re.search(r"\bdelta\b", heading) and "UT" in heading):
         raise ConfigError(f"{path}: the table lacks UT dates, astrometric R.A. and DEC, or delta. {SETTINGS}")
-    rows = []
+    rows: list[tuple[float, ...]] = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         if line.strip().startswith("$$EOE"):
             return rows
@@ -101,6 +101,7 @@ def read_ephemeris(path: str) -> Ephemeris:
     for name, sound in checks.items():
         if not sound.all():
             raise ConfigError(
-                f"{path}: {name} is out of range in data row {np.argmin(sound) + 1}. Give modified Julian dates, degrees and au"
+                f"{path}: {name} is out of range in data row {np.argmin(sound) + 1}. Give modified Julian dates,"
+                " degrees and au"
             )
     return Ephemeris.of(path, mjd, ra, dec, distance)

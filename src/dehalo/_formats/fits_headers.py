@@ -27,7 +27,8 @@ MAX_EXTENSIONS = 1000
 SMALLEST_SIDE = 32
 SUFFIX = re.compile(r"\.(fits?|fts)(\.(gz|z|fz))?$|\.fz$", re.IGNORECASE)
 _CARD = re.compile(r"(?:HIERARCH +([^=]+?)|([A-Za-z0-9_-]{1,8})) *= *(?:'((?:[^']|'')*)'?|([^/]*))")
-_CARD_START = re.compile(rb"[A-Z0-9_ -]{8}[= ]|HIERARCH")
+_KEYWORD = re.compile(rb"[A-Za-z0-9_ -]{8}|END")
+_PRINTABLE = bytes(range(32, 127))
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
 
 Cards = dict[str, str]
@@ -83,8 +84,9 @@ def open_bytes(path: str) -> Iterator[Any]:
 
 def _is_text(block: bytes) -> bool:
     """Whether a block goes on with cards, for a header that has no END."""
-    starts = sum(bool(_CARD_START.match(block, at)) for at in range(0, len(block), CARD))
-    return bool(_CARD_START.match(block)) or starts > BLOCK // CARD // 2
+    text = block.rstrip(b"\0")
+    keywords = sum(bool(_KEYWORD.match(text, at)) for at in range(0, len(text), CARD))
+    return 2 * CARD * keywords > len(text) > 2 * len(text.translate(None, _PRINTABLE))
 
 
 def _read_cards(stream: Any, start: int) -> tuple[Cards, int] | None:
@@ -189,7 +191,8 @@ def scan(path: str) -> Contents:
             _walk(stream, os.path.getsize(path) if hasattr(stream, "raw") else None, primary, images)
         if not images:
             raise DataError(
-                f"the file holds only headers or tables, and no image of {SMALLEST_SIDE} px a side or more. Fetch the full file"
+                f"the file holds only headers or tables, and no image of {SMALLEST_SIDE} px a side or more."
+                " Fetch the full file"
             )
     except DataError as error:
         return Contents(primary, tuple(images), str(error))

@@ -10,7 +10,8 @@ LIMITS = columns("separation_px separation_mas dmag_50 dmag_95 coverage")
 EPOCH_LIMITS = LIMITS | columns("dmag_5sigma")
 INJECTIONS = columns("x y separation_px dmag completeness found:bool snr dmag_found")
 FRAMES = columns(
-    "id:str path:str status:str message:str target:str epoch:str mjd scale_mas up_pa_deg kind:str instrument:str filter:str"
+    "id:str path:str status:str message:str target:str epoch:str mjd scale_mas up_pa_deg kind:str instrument:str"
+    " filter:str"
     " exposure_s extension:int plane:int flags:str moons:int candidates:int x y diameter_px diameter_mas psf_fwhm_px"
     " psf_fwhm_mas residual_spread eta read_variance converged:bool alternations:int log:str"
 )
@@ -19,15 +20,19 @@ MOONS = columns(
 )
 MEASUREMENTS = columns(f"track:int frame:str mjd x y {_OFFSETS} contrast contrast_err snr detected:bool")
 ASTROMETRY = columns(
-    f"target:str epoch:str track:int moon:int mjd {_OFFSETS} {_VELOCITY} separation_km snr false_alarm kind:str note:str frames:int frames_detected:int dx_px dy_px"
+    f"target:str epoch:str track:int moon:int mjd {_OFFSETS} {_VELOCITY} separation_km snr false_alarm kind:str"
+    " note:str frames:int frames_detected:int dx_px dy_px"
 )
 ORBITS = columns(
-    "moon:int kind:str origin:str period_d period_err_d a_km a_err_km e e_err i_deg i_err_deg node_deg node_err_deg peri_deg"
-    " peri_err_deg mean_longitude_deg mean_longitude_err_deg reference_mjd pole_ra_deg pole_dec_deg mass_kg mass_err_kg rms_mas"
+    "moon:int kind:str origin:str period_d period_err_d a_km a_err_km e e_err i_deg i_err_deg node_deg node_err_deg"
+    " peri_deg"
+    " peri_err_deg mean_longitude_deg mean_longitude_err_deg reference_mjd pole_ra_deg pole_dec_deg mass_kg"
+    " mass_err_kg rms_mas"
     " chi2 points:int dmag snr false_alarm note:str"
 )
 RESIDUALS = columns(
-    "moon:int mjd east_mas north_mas east_err_mas north_err_mas east_residual_mas north_residual_mas separation_km used:bool"
+    "moon:int mjd east_mas north_mas east_err_mas north_err_mas east_residual_mas north_residual_mas separation_km"
+    " used:bool"
 )
 PREDICTIONS = columns("moon:int mjd east_mas north_mas east_err_mas north_err_mas separation_mas pa_deg separation_km")
 TARGET_LIMITS = columns("epoch:str mjd separation_mas separation_km dmag_50 dmag_95 diameter_50_km diameter_95_km")

@@ -18,9 +18,18 @@ from dehalo._formats.provenance import Provenance
 
 Rows = Sequence[Mapping[str, Any]]
 UNITS = {
-    "_mas_min": "mas / min", "_mas": "mas", "_px": "pix", "_deg": "deg", "_km": "km", "_kg": "kg", "_d": "d", "_s": "s", "_au": "AU",
-    "mjd": "d", "mjd_err": "d",
-}  # fmt: skip
+    "_mas_min": "mas / min",
+    "_mas": "mas",
+    "_px": "pix",
+    "_deg": "deg",
+    "_km": "km",
+    "_kg": "kg",
+    "_d": "d",
+    "_s": "s",
+    "_au": "AU",
+    "mjd": "d",
+    "mjd_err": "d",
+}
 
 
 def columns(names: str) -> dict[str, type]:
@@ -54,12 +63,12 @@ def to_table(layout: Mapping[str, type], rows: Rows) -> Table:
         values = [row.get(name) for row in rows]
         mask = [_missing(value) for value in values]
         filled = [
-            kind() if gap else _one_line(value) if kind is str else value
+            kind() if gap else _one_line(str(value)) if kind is str else value
             for value, gap in zip(values, mask, strict=True)
         ]
         if kind is float and "mjd" not in name and not name.endswith("_d"):
             filled = [float(f"{value:.7g}") for value in filled]
-        data = np.array(filled, kind)
+        data: np.ndarray = np.array(filled, kind)
         table[name] = MaskedColumn(data, mask=mask, unit=_unit(name)) if any(mask) else Column(data, unit=_unit(name))
     return table
 

@@ -15,7 +15,8 @@ from dehalo._inventory.sheet import Sheet
 
 Entry = dict[str, Any]
 NOT_SCIENCE = re.compile(
-    r"(.*[._ -])?(ERR|ERROR|ERRS|DQ|QUAL|QUALITY|VAR|VARIANCE|IVAR|STAT|MASK|BPM|BAD ?PIX\w*|WHT|WEIGHTS?|RMS|SIGMA|SIG|UNCERT|NOISE|NCOMB\w*|CONTRIB\w*|EXP|EXPMAP|CON|PSF|BKG)"
+    r"(.*[._ -])?(ERR|ERROR|ERRS|DQ|QUAL|QUALITY|VAR|VARIANCE|IVAR|STAT|MASK|BPM|BAD ?PIX\w*|WHT|WEIGHTS?"
+    r"|RMS|SIGMA|SIG|UNCERT|NOISE|NCOMB\w*|CONTRIB\w*|EXP|EXPMAP|CON|PSF|BKG)"
 )
 CAMERAS = {"CALLAS": "1", "BARTOLI": "2"}
 DETECTOR_FACTS = ("raw", "infrared", "layout", "flip_x", "flip_y", "coadds", "saturation", "linearity")
@@ -137,6 +138,7 @@ def missing_facts(entry: Entry) -> list[str]:
     remedies = {
         "scale_mas": "no pixel scale, so offsets are in pixels only. Give one with --set instrument.scale_mas=VALUE",
         "up_pa_deg": "no orientation, so east and north are unknown. Give it with --set instrument.up_pa_deg=VALUE",
-        "mjd": "no time of day, so motion cannot be measured. Give it in the frame sheet's mjd column, or with --set instrument.mjd=VALUE",
+        "mjd": "no time of day, so motion cannot be measured. Give it in the frame sheet's mjd column,"
+        " or with --set instrument.mjd=VALUE",
     }
     return [text for key, text in remedies.items() if entry[key] is None]

@@ -67,6 +67,12 @@ def _setup(entry: Entry, key: str) -> tuple[str, str] | None:
     return None if entry[key] is None else (entry["instrument"], plain(entry[key]))
 
 
+def _alike(entries: list[Entry], key: str) -> list[list[Entry]]:
+    """The frames that can go in one master."""
+    known = (entry for entry in entries if entry[key] is not None)
+    return list(group_by(known, lambda entry: (_setup(entry, key), entry["dark_setup"], *entry["shape"])).values())
+
+
 class Calibrations:
     """Chooses the masters of each raw frame. `masters` gathers the recipes of those in use, by name."""
 
@@ -82,10 +88,7 @@ class Calibrations:
             ("flat_off", "flat_setup"),
             ("sky", "flat_setup"),
         ):
-            of_kind = (entry for entry in usable if entry["kind"] == kind and entry[key] is not None)
-            for frames in group_by(
-                of_kind, lambda entry: (_setup(entry, key), entry["dark_setup"], *entry["shape"])
-            ).values():
+            for frames in _alike([entry for entry in usable if entry["kind"] == kind], key):
                 self._sets[kind, key, _setup(frames[0], key)] += _runs(
                     frames, NIGHT_GAP_MINUTES if kind != "sky" else 30
                 )
@@ -93,7 +96,7 @@ class Calibrations:
     def _nearest(
         self, kind: str, key: str, entry: Entry, *, same_exposure: bool = False, longest_s: float | None = None
     ) -> list[Entry] | None:
-        """The set of this set-up that covers the frame's subarray: of its own size if possible, then nearest in time."""
+        """The matching set that covers the frame: of its own size if possible, then nearest in time."""
         sets = [
             frames
             for frames in self._sets.get((kind, key, _setup(entry, key)), ())

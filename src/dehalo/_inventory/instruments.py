@@ -50,8 +50,13 @@ KINDS = ("science", "dark", "flat", "flat_off", "sky", "other")
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _COMPARISON = re.compile(r"(<|>=) *([\d.+-]+)")
 _OPERATORS: dict[type, Callable[..., float]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv, ast.USub: operator.neg, ast.UAdd: operator.pos,
-}  # fmt: skip
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
 _FUNCTIONS: dict[str, Callable[[float], float]] = {
     "tan": lambda degrees: math.tan(math.radians(degrees)),
     "atan": lambda ratio: math.degrees(math.atan(ratio)),
@@ -99,6 +104,8 @@ def _holds(condition: dict[str, Any], cards: Cards) -> bool:
         if found := _COMPARISON.fullmatch(pattern):
             value = number(cards, key)
             return value is not None and (value < float(found[2])) == (found[1] == "<")
+        if (value := number(cards, key)) is not None and value == number({key: pattern}, key):
+            return True
         return re.fullmatch(pattern, cards[key], re.IGNORECASE) is not None
 
     return all(any(fits(key.upper(), pattern) for pattern in _listed(patterns)) for key, patterns in condition.items())
@@ -199,7 +206,8 @@ class Instruments:
         if self._forced is None and forced.lower() != "auto":
             names = ", ".join(instrument.name for instrument in self._known)
             raise ConfigError(
-                f"instrument.name: '{forced}' is not known. Use auto or one of {names}, or add yours to instrument.files"
+                f"instrument.name: '{forced}' is not known. Use auto or one of {names},"
+                " or add yours to instrument.files"
             )
 
     def of(self, cards: Cards) -> Instrument:

@@ -83,7 +83,7 @@ def _value(row: Row, column: str) -> Any:
 
 def _correction(row: Row) -> Correction:
     values = {column: _value(row, column) for column in row.cells.keys() - REMARKS}
-    select = {key: values.pop(key) for key in ("extension", "plane") if key in values}
+    select: dict[str, Any] = {key: values.pop(key) for key in ("extension", "plane") if key in values}
     for key in SELECTORS & values.keys():
         text = plain(values.pop(key))
         if key in ("id", "object"):

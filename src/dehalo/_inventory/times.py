@@ -92,7 +92,7 @@ def degrees(cards: Cards, key: str, *, hours: bool = False) -> float | None:
 
 
 def parallactic_drift(cards: Cards, latitude_deg: float | None, elapsed_s: float) -> float:
-    """How far the parallactic angle turns in `elapsed_s` from the start, in degrees. Zero if the pointing is unknown."""
+    """How far the parallactic angle turns in `elapsed_s` from the start, in degrees; zero with no pointing."""
     dec, ra, hour_angle = degrees(cards, "DEC"), degrees(cards, "RA", hours=True), degrees(cards, "HA", hours=True)
     if hour_angle is None and ra is not None and (sidereal_s := number(cards, "LST")) is not None:
         hour_angle = sidereal_s / 240 - ra

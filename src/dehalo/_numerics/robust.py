@@ -23,7 +23,7 @@ def spread(values: Array) -> float:
 
 
 def clipped_spread(values: Array, clip: float = 3.5) -> float:
-    """The standard deviation about zero without the outliers: half as noisy as `spread`, and it sees heavy shoulders."""
+    """The standard deviation about zero without the outliers: less noisy than `spread`."""
     first = spread(values)
     kept = values[np.abs(values) <= clip * first]
     return 1.003 * float(np.sqrt(np.mean(np.square(kept, dtype=float)))) if kept.size else first

@@ -60,7 +60,8 @@ def confirm(maps: Maps, hits: list[Hit], null_tops: list[float], tried: int) -> 
         chance, patches = false_alarm(best.snr, null_tops, tried), Patches(maps, best.orbit, reach=4.0)
         if chance > LISTED or np.unique(maps.epoch[patches.along(best.orbit)[1] > 0]).size < LEAST_EPOCHS:
             break
-        (solution, points), rivals = _solution(maps, best), []
+        solution, points = _solution(maps, best)
+        rivals: list[tuple[str, Solution]] = []
         for hit in (hit for hit in hits if hit.snr**2 > best.snr**2 - RIVAL_CHI2):
             kind = "mirror" if abs(hit.orbit.rate - best.orbit.rate) * np.ptp(maps.sight.mjd) < 1 else "alias"
             shared = np.mean(np.hypot(*(hit.orbit.on_sky(maps.sight) - patches.centres).T) < maps.width_mas) > 0.5

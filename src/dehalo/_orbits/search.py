@@ -90,7 +90,7 @@ def _rates(maps: Maps, region: Region, a: float) -> Array:
 
 
 def null_turns(maps: Maps) -> Array:
-    """Row 0 is the real search. In the others each epoch is turned along the orbit at random, which no moon survives."""
+    """Row 0 is the real search. The others turn each epoch along the orbit at random, which no moon survives."""
     turns = np.random.default_rng(0).uniform(0, 2 * np.pi, (1 + NULLS, maps.epoch.max() + 1))[:, maps.epoch]
     turns[0] = 0
     return turns

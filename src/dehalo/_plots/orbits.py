@@ -45,7 +45,8 @@ def draw_orbits(path: Path, tables: dict[str, Any] | None) -> None:
         for axes, axis in zip(residuals, ("east", "north"), strict=True):
             axes.errorbar(
                 [point["mjd"] - start for point in mine],
-                *([point[f"{axis}_{what}_mas"] for point in mine] for what in ("residual", "err")),
+                [point[f"{axis}_residual_mas"] for point in mine],
+                [point[f"{axis}_err_mas"] for point in mine],
                 fmt="o",
                 color=colour,
                 ms=3,

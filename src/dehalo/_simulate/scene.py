@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +56,7 @@ class Scene:
     def photocentre(self) -> Array:
         return np.array(centroid(self.body, Box.of(self.body.shape)))
 
-    def render(self, moons: list[tuple[float, float, float]] | tuple[()] = ()) -> Array:
+    def render(self, moons: Sequence[tuple[float, ...]] = ()) -> Array:
         """The noiseless image with moons at (x, y, dmag)."""
         shape = tuple(
             fft.next_fast_len(frame + psf // 2 + 1) for frame, psf in zip(self.body.shape, self.psf.shape, strict=True)

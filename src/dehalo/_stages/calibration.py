@@ -82,7 +82,7 @@ def _calibrate_raw(
 
 
 def calibrate(recipe: Recipe, *, crop: int | None) -> Calibrated:
-    facts, steps, warnings, corner = recipe["frame"], [], list(recipe["warnings"]), None
+    facts, steps, warnings, corner = recipe["frame"], list[str](), list(recipe["warnings"]), None
     image, quality = read_exposure(facts, raw=facts["raw"])
     if facts["raw"]:
         image, quality = _calibrate_raw(recipe, image, quality, steps, warnings)

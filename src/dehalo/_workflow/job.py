@@ -73,7 +73,7 @@ def run(main: Callable[[Job], Any]) -> None:
     job = Job(key, read_json(ledger.recipe_path(key)))
     for path in (*ledger.products_of(key), ledger.receipt_path(key)):
         clear_partial(path)
-    receipt = {
+    receipt: dict[str, Any] = {
         "signature": ledger.signature(job.recipe),
         "recipe": job.recipe,
         "status": "ok",

@@ -170,7 +170,8 @@ class _Planner:
         }
         setups = {"dark": entry["dark_setup"], "flat": entry["flat_setup"]}
         inputs["warnings"] = [
-            f"no {role} matches its set-up ({setup}), so none was applied. Add {role}s to the inputs, or set calibration.{role}"
+            f"no {role} matches its set-up ({setup}), so none was applied. Add {role}s to the inputs,"
+            f" or set calibration.{role}"
             for role, setup in setups.items()
             if inputs[role] is None
         ]
@@ -221,7 +222,7 @@ class _Planner:
             self._add_chain(entry, {"frame": frame, "warnings": warnings, "distortion": maps, "sky": []} | raw, after)
 
     def _add_chain(self, entry: Entry, inputs: dict[str, Any], masters: list[str]) -> None:
-        config, chain = self.config, {}
+        config, chain = self.config, dict[str, str]()
         source = {"path": entry["path"], "digest": entry["digest"]}
         steps = {
             "calibrate": (("calibrate",), ()),

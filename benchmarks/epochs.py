@@ -1,0 +1,133 @@
+"""The combination of an epoch: its cost on 100 frames, its depth, and its false alarms with no moon."""
+
+import argparse
+import copy
+import pickle
+import tempfile
+import time
+from dataclasses import replace
+from multiprocessing import Pool
+from pathlib import Path
+
+from common import measured, row
+
+# isort: split
+import numpy as np
+
+from dehalo._calibrate.frame import prepare
+from dehalo._combine import epoch
+from dehalo._combine.views import View
+from dehalo._config.settings import resolve
+from dehalo._core_fit.moffat import fit_core
+from dehalo._deconvolve.blind import deconvolve
+from dehalo._deconvolve.state import Settings
+from dehalo._detect.candidates import detect
+from dehalo._formats.calibrated import Calibrated
+from dehalo._formats.detection import write_detection
+from dehalo._formats.provenance import Provenance
+from dehalo._inventory.orientation import sky_matrix
+from dehalo._simulate.campaigns import Shot, moving_shots, sequence
+from dehalo._simulate.optics import INFRARED, VISIBLE, Camera
+from dehalo._simulate.scene import expose
+from dehalo._stages.epochs import read_view
+
+CONFIG = resolve()
+COMBINE = epoch.Settings(**CONFIG["combine"])
+UNUSED = (
+    "target",
+    "instrument",
+    "filter",
+    "exposure_s",
+    "up_pa_deg",
+    "unverified",
+    "corner",
+    "pointing",
+    "unit",
+    "pupil_pa_deg",
+)
+
+
+def reduce_shots(camera: Camera, seed: int, shots: list[Shot], noise_seed: int = 0) -> tuple[list[View], float]:
+    """The frames' views, and the seconds that the numerical work took."""
+    rng, views, seconds = np.random.default_rng([seed, noise_seed]), [], 0.0
+    for shot, (_, light, _) in zip(shots, sequence(camera, seed, shots), strict=True):
+        image, start = expose(light, camera, rng), time.perf_counter()
+        frame = prepare(image)
+        found = detect(frame, deconvolve(frame, fit_core(frame), Settings(**CONFIG["deconvolve"])), **CONFIG["detect"])
+        seconds += time.perf_counter() - start
+        facts = dict.fromkeys(UNUSED) | {
+            "mjd": shot.mjd,
+            "scale_mas": camera.scale_mas,
+            "matrix": sky_matrix(camera.scale_mas, shot.up_pa_deg),
+            "steps": [],
+            "warnings": [],
+        }
+        with tempfile.TemporaryDirectory() as scratch:
+            write_detection(Path(scratch), found, Calibrated(frame, facts), Provenance("", {}, {}))
+            views.append(read_view(Path(scratch, "detection.fits"), str(shot.mjd)))
+    return views, seconds
+
+
+def cost() -> None:
+    camera = replace(VISIBLE, size=384)
+    shots = moving_shots(camera, 1, [(300, 20), (450, 1.5)], count=100, step_minutes=0.6, turn_deg=0.1)
+    with Pool() as pool, tempfile.TemporaryDirectory() as scratch:
+        parts = pool.starmap(reduce_shots, [(camera, 1, shots[first::4], first) for first in range(4)], 1)
+        Path(scratch, "views").write_bytes(pickle.dumps([view for views, _ in parts for view in views]))
+        reducing = sum(seconds for _, seconds in parts)
+        row("Greatest speed (mas/min)", "Seconds", "Share of the time to reduce", "Peak MB", header=True)
+        for speed in (COMBINE.max_speed_mas_min, 2 * COMBINE.max_speed_mas_min):
+            code = "import pickle; from dehalo._combine.epoch import *; views = pickle.load(open('views', 'rb'));"
+            code += f"combine(views, {replace(COMBINE, max_speed_mas_min=speed)})"
+            seconds, memory = measured("-c", code, cwd=scratch)
+            row(speed, f"{seconds:.0f}", f"{seconds / reducing:.2f}", f"{memory:.0f}")
+
+
+def depth() -> None:
+    views, _ = reduce_shots(INFRARED, 2, moving_shots(INFRARED, 2, [], count=16, step_minutes=3))
+    row("Frames", "Threshold", "Gain at 5 sigma / root N", "Gain at the threshold / root N", header=True)
+    first = None
+    for count in (1, 4, 16):
+        result = epoch.combine(copy.deepcopy(views[:count]), COMBINE)
+        curves = np.array(
+            [
+                np.interp([400, 600, 800], limits.separation, limits.dmag_50)
+                for limits in (result.limits_5_sigma, result.limits)
+            ]
+        )
+        first = curves if first is None else first
+        row(
+            count,
+            f"{result.threshold:.1f}",
+            *(f"{gain:.2f}" for gain in 10 ** (0.4 * (curves - first).mean(1)) / np.sqrt(count)),
+        )
+
+
+def lowest_false_alarm(seed: int) -> float:
+    camera = replace((VISIBLE, INFRARED)[seed % 2], size=(224, 160)[seed % 2])
+    views, _ = reduce_shots(
+        camera, seed, moving_shots(camera, seed, [], count=6, step_minutes=8, turn_deg=3.0 * (seed % 4 > 1))
+    )
+    return min(
+        (
+            found.false_alarm
+            for found in epoch.combine(views, COMBINE).found
+            if found.verdict.kind in ("moon", "marginal")
+        ),
+        default=1.0,
+    )
+
+
+def false_alarms() -> None:
+    with Pool() as pool:
+        lowest = np.array(pool.map(lowest_false_alarm, range(700, 740), 1))
+    row("Quoted probability", f"Epochs of {lowest.size} with a track below it", "Expected", header=True)
+    for level in (0.01, 0.1, 0.25):
+        row(level, (lowest < level).sum(), f"{level * lowest.size:.1f}")
+
+
+if __name__ == "__main__":
+    parts = {"cost": cost, "depth": depth, "false-alarms": false_alarms}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parts[parser.parse_args().part]()
