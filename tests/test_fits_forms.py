@@ -86,6 +86,9 @@ FORMS = {
         tmp, fits.PrimaryHDU(PIXELS, fits.Header([*[("HISTORY", "step")] * 150, *CARDS.items()]))
     ),
     "nul-padding.fits": lambda tmp: re.sub(rb"END {77} *", lambda end: b"END".ljust(len(end[0]), b"\0"), as_bytes(tmp)),
+    "stray-padding.fits": lambda tmp: FORMS["long-history.fits"](tmp).replace(
+        b"END" + b" " * 877, b"END".ljust(80) + b"\x05\xd0" * 400
+    ),
     "invalid-card.fits": lambda tmp: with_card(tmp, b"bad key!= 'open quote"),
     "non-ascii.fits": lambda tmp: with_card(tmp, b"OBSERVER= 'Andr\xe9'"),
     "quoted.fits": primary(EXPTIME="60.0", **{key: str(value) for key, value in CD_CARDS.items()}),

@@ -14,6 +14,7 @@ from dehalo._numerics.robust import Zones, spread
 
 SOURCE_SIGMA = 4.0
 HALO_SIGMA = 3.0  # where another frame's halo is brighter than this, its speckles would print through
+PATTERN_SIGMA = 3.0
 SMOOTH_PX = 4.0
 
 
@@ -58,6 +59,17 @@ def _mean(images: Sequence[Array], usable: Sequence[Array]) -> tuple[Array, Arra
     ), count
 
 
+def _broad(pattern: Array, seen: Array) -> Array:
+    """The pattern smoothed, with its holes filled from coarser scales. A hot pixel must not spread into a blob."""
+    clean, broad = despiked(pattern, seen), np.zeros(pattern.shape, np.float32)
+    for scale, step in ((16 * SMOOTH_PX, 8), (4 * SMOOTH_PX, 2), (SMOOTH_PX, 1)):
+        parts = ((clean - broad) * seen, seen.astype(np.float32))
+        total, cover = (ndimage.gaussian_filter(part[::step, ::step], scale / step) for part in parts)
+        change = ndimage.zoom(total / (cover + 0.05), step, order=1, grid_mode=True, mode="nearest")
+        broad += change[Box.of(pattern.shape).slices]
+    return broad
+
+
 def _slope(own: Array, pattern: Array, where: Array) -> float:
     """The share of `pattern` that this frame has too. It falls to zero for a pattern that is only noise."""
     x, y = pattern[where] - np.median(pattern[where]), own[where] - np.median(own[where])
@@ -90,23 +102,18 @@ def estimate_sky(image: Array, others: Sequence[Array], *, dithered: bool) -> tu
         source = ndimage.maximum_filter(excess > SOURCE_SIGMA * spread(excess), 9)
         usable.append(np.isfinite(frame.rest) & ~source & (frame.halo < HALO_SIGMA * frame.noise))
     spikes = [deviant(frame.rest) for frame in frames]
-    bad = np.sum(spikes, 0) >= max(0.6 * len(frames), 1 + (len(frames) > 1))
-    bad &= deviant(own.rest) | (own.halo > HALO_SIGMA * own.noise)
+    # A spike that most frames share is the detector's. One that a single frame has is a cosmic ray.
+    shared = np.sum([*spikes, deviant(own.rest)], 0) >= max(0.6 * len(frames), 2)
     pattern, count = _mean(
-        [frame.rest for frame in frames], [use & ~spike for use, spike in zip(usable, spikes, strict=True)]
+        [frame.rest for frame in frames], [use & (shared | ~spike) for use, spike in zip(usable, spikes, strict=True)]
     )
-    seen = (count > 0).astype(np.float32)
-    broad = np.zeros(image.shape, np.float32)
-    for scale in (16 * SMOOTH_PX, 4 * SMOOTH_PX, SMOOTH_PX):  # each scale fills the holes of the next
-        step = max(int(scale / SMOOTH_PX / 2), 1)
-        total, cover = (
-            ndimage.gaussian_filter(part[::step, ::step], scale / step) for part in ((pattern - broad) * seen, seen)
-        )
-        broad += ndimage.zoom(total / (cover + 0.05), step, order=1, grid_mode=True, mode="nearest")[
-            : image.shape[0], : image.shape[1]
-        ]
     empty = np.isfinite(own.rest) & (count > 0) & (own.halo < HALO_SIGMA * own.noise)
     if empty.sum() < 500:
         return None
-    fine, own_broad = (pattern - broad) * seen, ndimage.gaussian_filter(own.smooth, SMOOTH_PX)
-    return _slope(own_broad, broad, empty) * broad + _slope(own.rest - own_broad, fine, empty) * fine, bad
+    broad, own_broad = _broad(pattern, count > 0), ndimage.gaussian_filter(own.smooth, SMOOTH_PX)
+    fine = (pattern - broad) * (count > 0)
+    sky = _slope(own_broad, broad, empty) * broad + _slope(own.rest - own_broad, fine, empty) * fine
+    # Bad columns and rows are too few to set the slope, so what stands well above the noise is subtracted in full.
+    left = (pattern - sky) * (count > 0)
+    certain = np.maximum(1 - (PATTERN_SIGMA * own.noise) ** 2 / (np.square(left) * count + 1e-20), 0)
+    return sky + certain * left, shared

@@ -27,7 +27,7 @@ MAX_EXTENSIONS = 1000
 SMALLEST_SIDE = 32
 SUFFIX = re.compile(r"\.(fits?|fts)(\.(gz|z|fz))?$|\.fz$", re.IGNORECASE)
 _CARD = re.compile(r"(?:HIERARCH +([^=]+?)|([A-Za-z0-9_-]{1,8})) *= *(?:'((?:[^']|'')*)'?|([^/]*))")
-_KEYWORD = re.compile(rb"[A-Za-z0-9_ -]{8}|END")
+_KEYWORD = re.compile(rb"[A-Za-z0-9_ -]{8}")
 _PRINTABLE = bytes(range(32, 127))
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
 
@@ -82,8 +82,14 @@ def open_bytes(path: str) -> Iterator[Any]:
         raise DataError(f"cannot be read ({error.strerror}). Check the path and its permissions") from error
 
 
+def _is_end(card: bytes) -> bool:
+    return card.rstrip(b" \0") == b"END"
+
+
 def _is_text(block: bytes) -> bool:
     """Whether a block goes on with cards, for a header that has no END."""
+    if any(_is_end(block[at : at + CARD]) for at in range(0, len(block), CARD)):
+        return True  # whatever follows it: NIRC2 pads with stray bytes
     text = block.rstrip(b"\0")
     keywords = sum(bool(_KEYWORD.match(text, at)) for at in range(0, len(text), CARD))
     return 2 * CARD * keywords > len(text) > 2 * len(text.translate(None, _PRINTABLE))
@@ -102,7 +108,7 @@ def _read_cards(stream: Any, start: int) -> tuple[Cards, int] | None:
             return cards, start + count * BLOCK
         for at in range(0, len(block), CARD):
             raw = block[at : at + CARD]
-            if raw.rstrip(b" \0") == b"END":
+            if _is_end(raw):
                 return cards, start + (count + 1) * BLOCK
             try:
                 text = raw.decode()
