@@ -154,6 +154,13 @@ class _Search:
                     )
                 )
 
+    def left_the_grid(self, found: Found) -> bool:
+        """Whether refinement took a faint track to a speed whose trials the false-alarm probability does not count."""
+        if not self.moving or found.snr > KEPT_SNR:
+            return False
+        error = np.sqrt(np.trace(self.covariance) / 2) / found.snr / np.std(self.minutes)
+        return bool(np.hypot(*found.verdict.track.velocity) > self.settings.max_speed_mas_min + 2 * error)
+
     def is_known(self, position: Array, velocity: Array) -> bool:
         """Whether a track runs along a faint one that was left in the maps."""
         for track in (
@@ -267,6 +274,8 @@ def combine(views: list[View], settings: Settings, star_velocity: Array | None =
         chance, verdict = trials.false_alarm(item.snr), item.verdict
         if verdict.kind in ("moon", "ambiguous") and chance > settings.false_alarm:
             verdict = Verdict("marginal", "noise could have made it", verdict.track)
+        elif verdict.kind == "moon" and search.left_the_grid(item):
+            verdict = Verdict("marginal", "faint, and faster than the speeds that were searched", verdict.track)
         found.append(replace(item, verdict=verdict, false_alarm=chance))
     threshold = trials.level(-np.log1p(-settings.false_alarm))
     return Epoch(

@@ -8,8 +8,8 @@ from scipy import fft
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import Grid, fast_shape, laplacian_spectrum
 
-LEVEL_RATIO = 25.0
-WEAKEST = 3e-3  # data weaker than this, against the prior, count as this
+LEVEL_RATIO = 80.0
+WEAKEST = 0.1  # data weaker than this, against the prior, count as this
 
 
 def _power_on(autocorrelation: Array, shape: tuple[int, int]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,9 +19,9 @@ ANGLES = ("node_deg", "peri_deg", "mean_longitude_deg", "pole_ra_deg")
 
 def rotation(vector: Array) -> Array:
     """The matrix that turns about `vector` by its length in radians."""
-    angle = float(np.linalg.norm(vector))
-    cross = np.cross(np.eye(3), vector)
-    return np.eye(3) + np.sinc(angle / np.pi) * cross + 0.5 * np.sinc(angle / (2 * np.pi)) ** 2 * cross @ cross
+    x, y, z = vector.tolist()
+    angle, cross = math.hypot(x, y, z) or 1e-300, np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    return np.eye(3) + math.sin(angle) / angle * cross + 2 * (math.sin(angle / 2) / angle) ** 2 * cross @ cross
 
 
 def plane_of(pole: Array) -> Array:
@@ -45,18 +46,18 @@ class Orbit:
     def moved(self, step: Array) -> Orbit:
         """`step` changes the rate, ln a, the axes (three small turns about themselves) and the eccentricity vector."""
         eccentricity = self.eccentricity + step[5:7]
-        eccentricity = eccentricity / max(1, float(np.hypot(*eccentricity)) / MAX_ECCENTRICITY)
-        size = self.a_km * float(np.exp(np.clip(step[1], -5, 5)))
+        eccentricity = eccentricity / max(1, math.hypot(*eccentricity) / MAX_ECCENTRICITY)
+        size = self.a_km * math.exp(min(max(step[1], -5), 5))
         return Orbit(self.rate + float(step[0]), size, self.axes @ rotation(step[2:5]), eccentricity, self.reference)
 
     def position_km(self, emitted: Array) -> Array:
-        e, peri = float(np.hypot(*self.eccentricity)), float(np.arctan2(self.eccentricity[1], self.eccentricity[0]))
+        e, peri = math.hypot(*self.eccentricity), math.atan2(self.eccentricity[1], self.eccentricity[0])
         mean = (self.rate * (emitted - self.reference) - peri + np.pi) % (2 * np.pi) - np.pi
         anomaly = mean + 0.85 * e * np.sign(mean)
-        for _ in range(4 + int(12 * e)):
+        for _ in range(3 + int(14 * e)):
             anomaly -= (anomaly - e * np.sin(anomaly) - mean) / (1 - e * np.cos(anomaly))
         flat = self.a_km * (np.cos(anomaly) - e + 1j * np.sqrt(1 - e**2) * np.sin(anomaly)) * np.exp(1j * peri)
-        return np.c_[flat.real, flat.imag] @ self.axes[:, :2].T
+        return flat.view(float).reshape(-1, 2) @ self.axes[:, :2].T
 
     def on_sky(self, sight: Sight, later_d: Array | float = 0.0) -> Array:
         """(east, north) in mas at each date, allowing for the light time."""

@@ -52,7 +52,7 @@ def draw_tracks(path: Path, stack: Product, epoch: dict[str, Any]) -> None:
     moons = sorted(epoch["moons"], key=lambda moon: moon["kind"] != "moon")[:MOST_STRIPS]
     figure = new_figure(12, 0.2 + 1.3 * max(len(moons), 0.1))
     for index, moon in enumerate(moons):
-        axes = figure.add_axes((0.02, 1 - (index + 0.88) / len(moons), 0.9, 0.66 / len(moons)))
+        axes = figure.add_axes((0.02, 1 - (index + 0.82) / len(moons), 0.9, 0.64 / len(moons)))
         tiles = list(stack.images["CUTOUTS"][moon["track"] - 1])
         tiles.append(np.sum(tiles, 0) / np.sqrt(len(tiles)))
         top = max(5.0, float(np.median([tile.max() for tile in tiles])))

@@ -81,9 +81,8 @@ class Scene:
 
 
 def add_noise(light: Array, camera: Camera, rng: np.random.Generator) -> Array:
-    return rng.poisson(light * camera.electrons_per_adu) / camera.electrons_per_adu + rng.normal(
-        0, camera.read_noise, light.shape
-    )
+    """Photon noise is drawn as Gaussian: a Poisson sampler would give other frames wherever rounding differs."""
+    return rng.normal(light, np.sqrt(light / camera.electrons_per_adu + camera.read_noise**2))
 
 
 def add_defects(image: Array, camera: Camera, rng: np.random.Generator) -> Array:
