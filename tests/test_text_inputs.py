@@ -8,6 +8,7 @@ from dehalo._config.settings import from_assignment, from_file, resolve, schema
 from dehalo._errors import ConfigError, DataError
 from dehalo._formats.ephemeris import read_ephemeris
 from dehalo._formats.tables import write_csv
+from dehalo._inventory.sheet import Sheet
 
 CONFIG = "detect:\n  threshold: 6.5\ndeconvolve:\n  epsilon: 0.001\ninstrument:\n  target: 0433\n  raw: false\n"
 
@@ -126,6 +127,12 @@ def test_sheet_errors_name_the_cause(tmp_path, text, message):
     (tmp_path / "sheet.csv").write_text(text)
     with pytest.raises(ConfigError, match=message):
         describe(tmp_path / "f.fits", frame_sheet=tmp_path / "sheet.csv")
+
+
+def test_a_sheet_warns_of_what_it_did_not_use(tmp_path):
+    (tmp_path / "sheet.csv").write_text("path,seeing,target\ngone.fits,0.8,Rock\n")
+    column, row = Sheet(str(tmp_path / "sheet.csv")).warnings()
+    assert "'seeing'" in column and "line 2" in row
 
 
 HORIZONS = """\

@@ -22,6 +22,7 @@ from dehalo._workflow import ledger
 
 _STEPS = re.compile(r"(\d+) of (\d+) steps")
 PR_SET_PDEATHSIG = 1
+KEPT_LINES = 200
 
 
 def profile_arguments(profile: str) -> list[str]:
@@ -46,8 +47,8 @@ def _die_with_parent() -> None:
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
-def snakemake(config: Config, options: list[str], *, quiet: bool = True) -> tuple[int, list[str]]:
-    """Run the workflow. Returns its exit status and, if `quiet`, its last lines."""
+def snakemake(config: Config, options: list[str]) -> tuple[int, list[str]]:
+    """Run the workflow. Returns its exit status and the end of what it logged."""
     root = Path(config["out"])
     write_json(root / ledger.STATE / "config.json", config)
     command = [
@@ -66,20 +67,19 @@ def snakemake(config: Config, options: list[str], *, quiet: bool = True) -> tupl
         Path(config["run"]["cache"]).mkdir(parents=True, exist_ok=True)
         environment["SNAKEMAKE_OUTPUT_CACHE"] = config["run"]["cache"]
         command += ["--cache"]
-    progress, tail, pipe = Progress(), deque[str](maxlen=15), subprocess.PIPE if quiet else None
+    progress, tail = Progress(), deque[str](maxlen=KEPT_LINES)
     with subprocess.Popen(
         command,
         cwd=root,
         env=environment,
-        stdout=pipe,
-        stderr=pipe and subprocess.STDOUT,
+        stderr=subprocess.PIPE,
         text=True,
         errors="replace",
         preexec_fn=_die_with_parent,
     ) as process:
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            for line in process.stdout or ():
+            for line in process.stderr or ():
                 tail.append(line.rstrip())
                 if (steps := _STEPS.match(line)) and int(steps[2]) > 2:  # before the inventory there are two
                     progress.update(int(steps[1]), int(steps[2]))

@@ -117,7 +117,7 @@ def run(arguments: Namespace) -> int:
     else:
         started = root / ledger.STATE / "settings.json"  # written by the workflow when its first job starts
         started.unlink(missing_ok=True)
-        status, tail = launch.snakemake(config, options, quiet=not arguments.snakemake)
+        status, tail = launch.snakemake(config, options)
         if not started.exists() and (status or arguments.snakemake):
             print(*tail, sep="\n", file=sys.stderr)
             return status and WRONG_CALL
@@ -128,7 +128,7 @@ def run(arguments: Namespace) -> int:
                 status, tail = launch.snakemake(config | {"run": config["run"] | {"finish": level}}, retry)
         if status:
             print(
-                *tail,
+                *tail[-15:],
                 f"dehalo: the run stopped early. See the logs in {root / 'logs'}; the same command goes on from here",
                 sep="\n",
                 file=sys.stderr,

@@ -56,7 +56,8 @@ def _moon_line(moon: dict[str, Any]) -> str:
         where = f"dx {moon['dx_px']:+.1f}, dy {moon['dy_px']:+.1f} px"
     else:
         where = f"east {moon['east_mas']:+.1f}, north {moon['north_mas']:+.1f} mas"
-    return f"{moon['epoch']}: {where}, dmag {moon['dmag']:.2f}, S/N {moon['snr']:.1f}"
+    flags = f" ({moon['flags']})" if moon["flags"] else ""
+    return f"{moon['epoch']}: {where}, dmag {moon['dmag']:.2f}, S/N {moon['snr']:.1f}{flags}"
 
 
 def orbit_line(orbit: dict[str, Any]) -> str:

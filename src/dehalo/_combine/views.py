@@ -36,12 +36,16 @@ class View:
     width: float
     peaks: list[dict[str, Any]]
     pupil_pa_deg: float | None = None
-    barely_resolved: bool = False
+    flags: tuple[str, ...] = ()
     diameter_mas: float = 0.0
 
     @property
     def width_mas(self) -> float:
         return self.width * self.geometry.scale_mas
+
+    @property
+    def barely_resolved(self) -> bool:
+        return not {"unresolved", "barely_resolved"}.isdisjoint(self.flags)
 
     def ceiling_at(self, pixel: Array) -> float:
         column, row = np.clip(np.rint(pixel / CEILING_STEP).astype(int), 0, np.array(self.ceiling.shape[::-1]) - 1)

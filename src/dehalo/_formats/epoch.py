@@ -48,6 +48,7 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
         "false_alarm": found.false_alarm,
         "kind": found.verdict.kind,
         "note": found.verdict.note,
+        "flags": " ".join(sorted({flag for view in views for flag in view.flags})),
         "frames": int(np.count_nonzero(track.weight)),
         "frames_detected": sum(
             view.peak_near(pixel) is not None for view, pixel in zip(views, track.pixels, strict=True)

@@ -16,13 +16,11 @@ FRAMES = columns(
     " psf_fwhm_mas residual_spread eta read_variance converged:bool alternations:int log:str"
 )
 MOONS = columns(
-    f"track:int mjd {_OFFSETS} {_VELOCITY} snr false_alarm kind:str note:str frames:int frames_detected:int dx_px dy_px"
+    f"track:int mjd {_OFFSETS} {_VELOCITY} snr false_alarm kind:str note:str flags:str frames:int frames_detected:int"
+    " dx_px dy_px"
 )
 MEASUREMENTS = columns(f"track:int frame:str mjd x y {_OFFSETS} contrast contrast_err snr detected:bool")
-ASTROMETRY = columns(
-    f"target:str epoch:str track:int moon:int mjd {_OFFSETS} {_VELOCITY} separation_km snr false_alarm kind:str"
-    " note:str frames:int frames_detected:int dx_px dy_px"
-)
+ASTROMETRY = columns("target:str epoch:str moon:int") | MOONS | columns("separation_km")
 ORBITS = columns(
     "moon:int kind:str origin:str period_d period_err_d a_km a_err_km e e_err i_deg i_err_deg node_deg node_err_deg"
     " peri_deg"

@@ -6,6 +6,7 @@ import os
 import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -30,7 +31,9 @@ NUMBERS = {
 }
 SWITCHES = {"exclude", "raw", "mirrored"}
 TEXTS = {"target", "epoch", "filter", "kind", "date_utc", "dark_setup", "flat_setup"}
-REMARKS = {"note", "notes", "comment", "comments"}
+REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks"}
+COLUMNS = SELECTORS | NUMBERS | SWITCHES | TEXTS
+TYPO_LIKENESS = 0.6  # an unknown column this like a known one was meant as that one
 
 
 def plain(text: str) -> str:
@@ -82,7 +85,7 @@ def _value(row: Row, column: str) -> Any:
 
 
 def _correction(row: Row) -> Correction:
-    values = {column: _value(row, column) for column in row.cells.keys() - REMARKS}
+    values = {column: _value(row, column) for column in row.cells.keys() & COLUMNS}
     select: dict[str, Any] = {key: values.pop(key) for key in ("extension", "plane") if key in values}
     for key in SELECTORS & values.keys():
         text = plain(values.pop(key))
@@ -102,9 +105,13 @@ class Sheet:
 
     def __init__(self, path: str | None) -> None:
         columns, rows = read_rows(path, SELECTORS) if path else ([], [])
-        known = sorted(SELECTORS | NUMBERS | SWITCHES | TEXTS | REMARKS)
+        self._ignored: list[str] = []
+        known = sorted(COLUMNS | REMARKS)
         for column in sorted(set(columns) - set(known)):
-            raise ConfigError(f"{path}: unknown column '{column}'. Did you mean '{nearest(column, known)}'?")
+            meant = nearest(column, known)
+            if SequenceMatcher(None, column, meant).ratio() >= TYPO_LIKENESS:
+                raise ConfigError(f"{path}: unknown column '{column}'. Did you mean '{meant}'?")
+            self._ignored.append(f"{path}: the column '{column}' is not one that dehalo knows, and is ignored")
         self._corrections = [_correction(row) for row in rows]
         self._used: set[int] = set()
         # Rows that name one file are looked up, so that a row per frame does not cost frames x rows.
@@ -123,5 +130,7 @@ class Sheet:
                 values |= self._corrections[index].values
         return values
 
-    def unused(self) -> list[str]:
-        return [correction.where for index, correction in enumerate(self._corrections) if index not in self._used]
+    def warnings(self) -> list[str]:
+        """What the sheet says that has had no effect so far."""
+        unused = (correction for index, correction in enumerate(self._corrections) if index not in self._used)
+        return self._ignored + [f"{row.where}: this row of the frame sheet matches no frame" for row in unused]

@@ -36,7 +36,7 @@ def read_view(path: Path, name: str) -> View:
         width=figures["psf_fwhm_px"],
         peaks=product.state["peaks"],
         pupil_pa_deg=facts["pupil_pa_deg"],
-        barely_resolved="resolved" in figures["flags"],
+        flags=tuple(figures["flags"].split()),
         diameter_mas=figures["diameter_px"] * geometry.scale_mas,
     )
 

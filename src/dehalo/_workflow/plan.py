@@ -137,9 +137,7 @@ class _Planner:
             before, found = stamp(path), describer.describe(path, self._remembered(path))
             self.plan.hashes[path] = before, found[0].get("digest")
             entries += found
-        self.plan.warnings += [
-            f"{where}: this row of the frame sheet matches no frame" for where in describer.sheet.unused()
-        ]
+        self.plan.warnings += describer.sheet.warnings()
         return entries
 
     def _master(self, calibrations: grouping.Calibrations, name: str | None) -> dict[str, str] | None:
