@@ -134,6 +134,15 @@ def test_a_moon_by_the_limb_stays_out_of_the_object(dmag):
     assert result.object[y - 1 : y + 2, x - 1 : x + 2].sum() == 0
 
 
+@pytest.mark.parametrize("distance", [7, 8, 9])
+def test_a_hot_cluster_beside_a_bright_moon_does_not_enter_the_psf(scene, reduced, distance):
+    image = scene.image.copy()
+    image[93:95, 30 + distance : 32 + distance] += 1200
+    result = dehalo.reduce_frame(image)
+    np.testing.assert_allclose(positions(result), positions(reduced), atol=0.2)
+    assert np.linalg.norm(result.psf - reduced.psf) < 0.06 * np.linalg.norm(reduced.psf)
+
+
 def test_flags(scene):
     assert "saturated" in dehalo.reduce_frame(np.minimum(scene.image, 0.9 * np.percentile(scene.image, 99.7))).flags
     assert "cut_by_edge" in dehalo.reduce_frame(scene.image[:, 58:]).flags

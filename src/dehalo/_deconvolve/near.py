@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from dehalo._deconvolve.object_step import EdgePrior, ObjectSolver
 from dehalo._deconvolve.psf_step import PsfProblem, Scene, SmoothPrior, psf_step, scaled
-from dehalo._deconvolve.state import Fit, robust_factor
+from dehalo._deconvolve.state import REJECT_SIGMA, Fit, robust_factor
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid
@@ -102,6 +102,7 @@ class Alternation:
         used = reframe(np.ones(grid.window.shape, bool), grid.window, fit.whole)
         for source in sources:
             used[(Box.around(source.x, source.y, reach // 2 + 1) & fit.whole).slices] = True
+        self._used = used
         self._plane = plane = Box.holding(used)
         self._window = grid.window.within(plane)
         self._weight = (fit.weight * used)[plane.slices]
@@ -149,7 +150,7 @@ class Alternation:
         weight[self._window] = 0
         if not weight.any():
             return
-        misfit = np.mean((weight * self._problem().residual(self.scene) ** 2)[weight > 0])
+        misfit = np.mean(np.minimum(weight * self._problem().residual(self.scene) ** 2, REJECT_SIGMA**2)[weight > 0])
         if misfit < MOON_MISFIT**2 and not self.fit.collapsed:
             return
         before, radius = self.scene.psf, self.grid.offsets.radius()
@@ -209,7 +210,7 @@ class Alternation:
         for index, source in zip(self._active, self.scene.sources, strict=True):
             sources[index] = source
         fit.scene = replace(fit.scene, psf=psf, sources=tuple(sources))
-        fit.weight[self.grid.window.slices] = self._weight[self._window]
+        fit.weight[self._used] = self._weight[self._used[self._plane.slices]]
 
 
 def _cut(psf: Array, old: Box, new: Box) -> Array:

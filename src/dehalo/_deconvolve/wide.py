@@ -14,7 +14,9 @@ from dehalo._numerics.arrays import Array, Box, centroid
 from dehalo._numerics.body import diameter
 from dehalo._numerics.convolve import gradient
 from dehalo._numerics.noise import fit_noise
+from dehalo._numerics.points import core_of
 from dehalo._numerics.robust import Zones, spread
+from dehalo._sources.outliers import sharp_outliers, with_spill
 from dehalo._sources.shape import speckle_ceiling
 
 STIFFEST = 3000.0
@@ -94,7 +96,8 @@ class Wings:
 
 def reweight(fit: Fit, *, surface: bool = True) -> None:
     """Refit the noise to the residuals, and weigh each pixel by the model and by how well it agrees with it."""
-    light = fit.halo() + fit.moons()
+    moons = fit.moons()
+    light = fit.halo() + moons
     residual = fit.sky_free() - light
     # On the body the residuals hold markings that the object's prior smoothed away.
     clear = fit.good & (fit.limb > SPARED_LIMB)
@@ -108,18 +111,28 @@ def reweight(fit: Fit, *, surface: bool = True) -> None:
     factor = robust_factor(
         whitened, zones.paint([spread(values) for values in zones.samples(whitened)]), spared, fit.spill
     )
-    for index, source in enumerate(fit.scene.sources):
-        # A moon in the model is an image of the PSF: only what is too sharp for one is an outlier there.
-        part = (Box.around(source.x, source.y, int(2 * max(fit.width, TYPICAL_WIDTH)) + 1) & fit.whole).slices
-        if min(whitened[part].shape) > 2:
-            trust = fit.moon_trust if fit.snr.get(index, 0) > INFORMING_SNR and not spared[part].any() else 1.0
-            factor[part] = trust * (robust_factor(whitened[part], 1.0, True, fit.spill) > 0)
+    _trust_moons(fit, factor, whitened, moons * np.sqrt(inverse_variance))
     fit.correlation = _correlation(np.clip(whitened, -3, 3) * (factor > 0) * (fit.limb > 2 * fit.width))
     fit.weight = inverse_variance * factor / np.float32(fit.correlation)
     if surface:
         fit.surface = _surface(
             residual + fit.surface, fit.weight * (fit.limb > 2 * fit.width), SURFACE_SCALE * fit.width
         )
+
+
+def _trust_moons(fit: Fit, factor: Array, whitened: Array, bright: Array) -> None:
+    """A moon in the model is an image of the PSF: round it, only what is too sharp for one loses weight."""
+    for index, source in enumerate(fit.scene.sources):
+        box = Box.around(source.x, source.y, int(2 * max(fit.width, TYPICAL_WIDTH)) + 1) & fit.whole
+        judged = box.grown(4) & fit.whole  # mirrored at the box's own edge, a cluster would look broad
+        if not box.empty:
+            part, core = whitened[judged.slices], core_of(fit.scene.psf, fit.grid.offsets, 3)
+            own = bright[judged.slices]
+            sharp = with_spill(sharp_outliers(part, core, bright=own), part, fit.spill)
+            # Misfit of the moon's own core is what corrects the PSF.
+            sound = ((robust_factor(part, 1.0, True, fit.spill) > 0) & ~sharp) | (np.abs(part) < 0.5 * own)
+            informs = fit.snr.get(index, 0) > INFORMING_SNR and fit.limb[box.slices].min() > SPARED_LIMB
+            factor[box.slices] = sound[box.within(judged)] * (fit.moon_trust if informs else 1.0)
 
 
 def _correlation(whitened: Array) -> float:
