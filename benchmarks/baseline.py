@@ -7,10 +7,13 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from dehalo._calibrate.frame import Frame
+from dehalo._config.settings import resolve
 from dehalo._core_fit.moffat import Core
+from dehalo._deconvolve.state import Fit, Settings
+from dehalo._deconvolve.wide import guess_wings
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import gradient, gradient_adjoint
-from dehalo._numerics.robust import cauchy_weight
+from dehalo._numerics.robust import cauchy_weight, spread
 
 MU_OBJ, MU_PSF, EPSILON, ITERATIONS = 30.0, 10.0, 0.01, 100
 
@@ -21,8 +24,13 @@ def run_baseline(
     """Alternate until the halo's error is down to `goal`, or for `most_s`. Returns the seconds and the error."""
     start, unit, inside = time.perf_counter(), float(core.body.max()), Box.of(frame.image.shape).slices
     padded = (2 * frame.image.shape[0], 2 * frame.image.shape[1])
-    data, noise = frame.image.astype(float) / unit, frame.noise.scaled(1 / unit)
-    body, log_psf = core.body.astype(float) / unit, np.log(core.psf(Box.centred(padded)).astype(float))
+    data, noise = (frame.image.astype(float) - frame.background) / unit, frame.noise.scaled(1 / unit)
+    # It gets our own first guess of the wings and the background, so that only the solvers differ.
+    guess = Fit(frame, core, Settings(**resolve()["deconvolve"]))
+    guess_wings(guess)
+    inner, outer = guess.grid.offsets, Box.centred(padded)
+    widths = ((inner.y0 - outer.y0, outer.y1 - inner.y1), (inner.x0 - outer.x0, outer.x1 - inner.x1))
+    body, log_psf = core.body.astype(float) / unit, np.log(np.pad(guess.scene.psf, widths, "edge").astype(float))
     weight = frame.good / noise.variance(ndimage.median_filter(data, 3))
     weight *= cauchy_weight((data - ndimage.median_filter(data, 3)) * np.sqrt(weight))
 
@@ -53,11 +61,12 @@ def run_baseline(
     while True:
         log_psf = descend(psf_cost, log_psf, fft.rfft2(body, padded), None)
         model = misfit(fft.rfft2(body, padded), fft.ifftshift(np.exp(log_psf)))[2]
-        error, elapsed = error_of(model * unit), time.perf_counter() - start
+        error, elapsed = error_of(model * unit + frame.background), time.perf_counter() - start
         if error <= goal or elapsed > most_s:
             return elapsed, error
         weight = frame.good / noise.variance(model)
-        weight *= cauchy_weight((data - model) * np.sqrt(weight))
+        whitened = (data - model) * np.sqrt(weight)
+        weight *= cauchy_weight(whitened / max(spread(whitened), 1))
         body = descend(object_cost, body, fft.rfft2(fft.ifftshift(np.exp(log_psf))), optimize.Bounds(0, np.inf))
         labels, _ = ndimage.label(body > 0.25)
         body *= ndimage.binary_dilation(labels == 1 + np.bincount(labels.ravel())[1:].argmax())

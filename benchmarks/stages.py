@@ -2,7 +2,6 @@
 
 import argparse
 import pickle
-import resource
 import subprocess
 import sys
 import tempfile
@@ -63,12 +62,14 @@ def one_stage(folder: Path, stage: str, size: int) -> None:
     kept = {name: load(folder, name) for name in NEEDS[stage]} | {"size": size}
     start = time.perf_counter()
     result = STAGES[stage](kept)
-    print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    seconds = time.perf_counter() - start
+    peak_kb = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]  # getrusage counts the parent's
+    print(seconds, int(peak_kb) / 1024)
     (folder / stage).write_bytes(pickle.dumps(result))
 
 
 def one_size(folder: Path, size: int, patience: float) -> None:
-    costs = {}
+    costs, unit = {}, unit_s((size, size))
     for stage in STAGES:
         command = [
             sys.executable,
@@ -78,7 +79,7 @@ def one_size(folder: Path, size: int, patience: float) -> None:
         costs[stage] = list(map(float, subprocess.check_output(command, cwd=Path(__file__).parent).split()))
     del costs["simulate"]
     unit, total, against = (
-        unit_s((size, size)),
+        min(unit, unit_s((size, size))),
         sum(seconds for stage, (seconds, _) in costs.items() if stage != "calibrate"),
         "not run",
     )
