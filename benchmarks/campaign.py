@@ -58,7 +58,7 @@ def one_size(folder: Path, count: int, keep: Path | None) -> None:
     costs = [measured(*dry_run), measured(scripts / "inventory.py", "config.json", cwd=out)]
     stand_in(folder / "model", out)
     costs += [measured(scripts / f"{rule}.py", "campaign", cwd=out) for rule in ("summarise", "report")]
-    costs.append(measured(*dry_run))
+    costs += [measured(*dry_run), measured(*dry_run[:-1], "--", "--dry-run", "--quiet")]
     if keep:
         shutil.copytree(out / "report", keep, dirs_exist_ok=True)
     row(count, *(f"{seconds:.1f} s, {memory:.0f} MB" for seconds, memory in costs))
@@ -72,6 +72,15 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_sequence(Path(scratch), "model", CAMERA, 1, moving_shots(CAMERA, 1, [(300, 60)], count=2))
         measured("-m", "dehalo", "run", Path(scratch, "raw"), "--out", Path(scratch, "model"))
-        row("Frames", "Dry run, all new", "Inventory", "Summary", "Report", "Dry run, all done", header=True)
+        row(
+            "Frames",
+            "Dry run, all new",
+            "Inventory",
+            "Summary",
+            "Report",
+            "Dry run, all done",
+            "Snakemake's planning",
+            header=True,
+        )
         for frames in arguments.counts:
             one_size(Path(scratch), frames, arguments.keep_report)
