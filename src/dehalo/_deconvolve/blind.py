@@ -140,7 +140,7 @@ def _result(
         background=background,
         moons=moons * unit,
         residual=frame.image - model,
-        weight=fit.good / fit.noise.variance(halo).astype(float) / fit.unit**2,
+        weight=frame.good / fit.noise.variance(halo).astype(float) / fit.unit**2,
         sources=tuple(Source(source.x, source.y, source.flux * total * fit.unit) for source in fit.scene.sources),
         throughput=throughput,
         noise=fit.noise.scaled(fit.unit),

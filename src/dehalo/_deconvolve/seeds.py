@@ -11,12 +11,16 @@ from dehalo._deconvolve.state import Fit
 from dehalo._numerics.arrays import Box, reframe
 from dehalo._numerics.body import diameter
 from dehalo._numerics.convolve import Grid
-from dehalo._numerics.points import Source, local_peaks, peak_position
+from dehalo._numerics.points import Source, core_of, local_peaks, peak_position
+from dehalo._numerics.robust import median3
+from dehalo._sources.outliers import too_thin
 from dehalo._sources.shape import speckle_ceiling
 
 LEAST_PEAK = 0.03  # of the blurred body's level
 LEAST_SNR = 30.0
 SEED_STEPS = 40
+LONGEST_TRACK = 15  # px on each side
+ROUGHER = 3.0  # than the core fit, which may be too wide
 
 
 def _far_peaks(fit: Fit, near: Box) -> list[Source]:
@@ -39,9 +43,40 @@ def _far_peaks(fit: Fit, near: Box) -> list[Source]:
     ]
 
 
+def _roughness(image: Array) -> float:
+    """The mean departure of a peak's pixels from their neighbours, over the peak's mean height."""
+    inner = np.s_[1:-1, 1:-1]
+    return float(np.abs(image - median3(image))[inner].sum() / max((image[inner] - image.min()).sum(), 1e-30))
+
+
+def _erase(fit: Fit, source: Source) -> None:
+    """Take a cosmic ray out of the fit for good."""
+    part = (Box.around(source.x, source.y, LONGEST_TRACK) & fit.whole).slices
+    below = ndimage.median_filter(fit.data[part], 9)
+    high = fit.data[part] - below > 3 * np.sqrt(fit.noise.variance(below))
+    near = fit.whole.radius(source.x, source.y)[part] <= 2
+    track = ndimage.binary_propagation(high & near, np.ones((3, 3)), high)
+    fit.smooth[part][track], fit.weight[part][track], fit.good[part][track] = below[track], 0, False
+
+
+def _without_cosmic_rays(fit: Fit, sources: list[Source]) -> list[Source]:
+    """A thick one survives a median. Once in the model it bends the PSF to its own shape, and so confirms itself."""
+    core = core_of(fit.scene.psf, fit.grid.offsets, int(2 * fit.width) + 2)
+    image, kept = np.where(fit.good, fit.data, fit.smooth), []
+    roughest = ROUGHER * max(_roughness(core_of(fit.scene.psf, fit.grid.offsets, 3)), 0.1)
+    thin = too_thin(image, median3(image), [(source.x, source.y) for source in sources], core)
+    for source, is_thin in zip(sources, thin, strict=True):
+        if is_thin:
+            _erase(fit, source)
+        elif _roughness(image[(Box.around(source.x, source.y, 3) & fit.whole).slices]) < roughest:
+            kept.append(source)
+    return kept
+
+
 def seed_bright_moons(fit: Fit, *, resolved: bool) -> None:
     """Away from the body such a moon is a peak. Beside it, it is an island once deconvolved with no support."""
-    sources = _far_peaks(fit, fit.grid.body.grown(MARGIN // 2) & fit.whole)[: fit.settings.max_sources]
+    far = _far_peaks(fit, fit.grid.body.grown(MARGIN // 2) & fit.whole)
+    sources = _without_cosmic_rays(fit, far)[: fit.settings.max_sources]
     fit.set_sources(sources)
     if not resolved:
         return
@@ -60,7 +95,7 @@ def seed_bright_moons(fit: Fit, *, resolved: bool) -> None:
     islands = [
         new for new in islands if all(np.hypot(new.x - old.x, new.y - old.y) > 2.5 * fit.width for old in sources)
     ]
-    if islands:
+    if islands := _without_cosmic_rays(fit, islands):
         fit.support = ndimage.binary_dilation(support)[fit.grid.body.within(box)]
         fit.body *= fit.support
         fit.set_sources([*islands, *sources][: fit.settings.max_sources])
