@@ -51,7 +51,8 @@ def test_raw_nirc2_dithers_leave_the_star_in_place_and_a_flat_sky(real_data, tmp
         sky = frame.good & (box.radius(*star) > 170)
         level, noise = np.median(frame.image[sky]), mad_std(frame.image[sky])
         patches = [box.radius(*other) < 25 for other in STARS if other != star] + [
-            box.radius(x, 60) < 40 for x in (60, 200)
+            box.radius(x, 60) < 40
+            for x in (60, 130)  # clear of every frame's own halo
         ]
         assert all(abs(np.median(frame.image[patch]) - level) < 0.3 * noise for patch in patches)
 

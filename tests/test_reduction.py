@@ -16,6 +16,7 @@ from dehalo._deconvolve.state import Settings
 from dehalo._detect.inject import inject
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import fwhm
+from dehalo._simulate.optics import INFRARED
 from dehalo._simulate.scene import add_noise
 
 
@@ -141,6 +142,28 @@ def test_a_hot_cluster_beside_a_bright_moon_does_not_enter_the_psf(scene, reduce
     result = dehalo.reduce_frame(image)
     np.testing.assert_allclose(positions(result), positions(reduced), atol=0.2)
     assert np.linalg.norm(result.psf - reduced.psf) < 0.06 * np.linalg.norm(reduced.psf)
+
+
+@pytest.mark.parametrize(
+    "thicken", [lambda hit: hit + np.roll(hit, 1, 1), lambda hit: ndimage.gaussian_filter(hit, 0.5)]
+)
+@pytest.mark.parametrize("height", [300, 8000])
+def test_a_thick_cosmic_ray_is_no_moon_and_leaves_the_psf_alone(scene, reduced, thicken, height):
+    hit = np.zeros(scene.image.shape)
+    hit[[104, 105, 106, 107, 108], [98, 99, 99, 100, 101]] = height
+    result = dehalo.reduce_frame(scene.image + thicken(hit))
+    np.testing.assert_allclose(positions(result), positions(reduced), atol=0.2)
+    assert np.linalg.norm(result.psf - reduced.psf) < 0.06 * np.linalg.norm(reduced.psf)
+    found = result.candidates
+    assert set(found["kind"][np.hypot(found["x"] - 99, found["y"] - 106) < 4]) == {"cosmic_ray"}
+
+
+@pytest.mark.parametrize("radius", [8.0, 14.0])
+def test_at_a_low_strehl_ratio_the_halo_is_not_taken_for_the_body(radius):
+    camera = replace(INFRARED, residual_rad=1.6, body_radius=radius)
+    result = dehalo.reduce_frame(moon_scene(3, ((60.2, 150.6, 6.0),), camera).image)
+    assert result.diameter_px == pytest.approx(2 * radius, rel=0.1)
+    np.testing.assert_allclose(positions(result), [[60.2, 150.6]], atol=0.5)
 
 
 def test_flags(scene):

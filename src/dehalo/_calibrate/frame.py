@@ -8,6 +8,7 @@ from enum import IntFlag
 import numpy as np
 from scipy import ndimage
 
+from dehalo._calibrate.limb import find_body, find_limb
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import SMALLEST_SIDE, Array, Box, centroid
 from dehalo._numerics.noise import Noise, fit_noise
@@ -78,23 +79,6 @@ def spikes(image: Array, smooth: Array, sigma: Array) -> Array:
     return np.abs(image - smooth) > SPIKE_SIGMA * sigma + relief
 
 
-def find_body(smooth: Array) -> tuple[Array, float]:
-    """The mask of the brightest extended source above half its plateau, and that plateau.
-
-    `smooth` has no background. The threshold starts low and follows the median of the source, so that neither a
-    bright cloud nor a moon with a higher peak sets it.
-    """
-    threshold = 0.12 * float(smooth.max())
-    for _ in range(12):
-        labels, _ = ndimage.label(smooth > threshold)
-        body = labels == 1 + np.bincount(labels.ravel(), smooth.ravel())[1:].argmax()
-        plateau = float(np.percentile(smooth[body], 70))
-        if abs(plateau / 2 - threshold) < 0.02 * threshold:
-            break
-        threshold = plateau / 2
-    return body, plateau
-
-
 def sky_level(smooth: Array, good: Array, x: float, y: float) -> float:
     """The level that the halo tends to: the constant of `b + a r^-3` through the outer radial profile."""
     radius = Box.of(smooth.shape).radius(x, y)
@@ -135,9 +119,11 @@ def prepare(image: Array, quality: Array | None = None) -> Frame:
     smooth = despiked(signal, good)
     blurred = ndimage.gaussian_filter(smooth, 1.0)
     typical = np.median(blurred[good])
-    scatter = max(spread(np.diff(signal, axis=0)[good[1:] & good[:-1]]) / np.sqrt(2), typical / 3)
-    if not blurred.max() - typical > LEAST_BODY_SNR * scatter:
-        raise DataError("no body stands out from the noise. Check the pointing, or exclude the frame")
+    scatter = spread(np.diff(signal, axis=0)[good[1:] & good[:-1]]) / np.sqrt(2)
+    if not blurred.max() - typical > LEAST_BODY_SNR * max(scatter, typical / 3):
+        limb = find_limb(blurred, np.sqrt(good.sum() / np.pi) / 2)  # a halo may fill the frame
+        if not (limb and limb.step > LEAST_BODY_SNR * scatter):
+            raise DataError("no body stands out from the noise. Check the pointing, or exclude the frame")
     body, plateau = find_body(blurred)
     x, y = centroid(body * blurred, Box.of(image.shape))
     top = image[good & body].max(initial=-np.inf)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._calibrate.detector import deviant
-from dehalo._calibrate.frame import despiked, find_body
+from dehalo._calibrate.frame import despiked
+from dehalo._calibrate.limb import find_body
 from dehalo._numerics.arrays import Array, Box, centroid
 from dehalo._numerics.robust import Zones, spread
 

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dehalo._calibrate.frame import Frame, Quality, despiked, find_body, spikes
+from dehalo._calibrate.frame import Frame, Quality, despiked, spikes
+from dehalo._calibrate.limb import find_body, find_limb
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.convolve import Grid
 
 BRIGHT_SHARE = 0.15  # of the plateau: fainter pixels are mostly halo, which a core cannot fit
 LARGEST_CORE = 6.0  # px of radius: a larger image is resolved, whatever its profile
+LIMB_SHARE = 0.8  # of the limb's width, which holds the body's shading and our smoothing too
 STAR_FLATNESS = 0.285
 MISFIT = 0.03  # of the plateau: larger residuals are surface markings or moons, and count less
-# The two ellipticity terms are fitted about one, since finite-difference steps are relative.
-CENTRED = np.array([0, 0, 1, 1, 0, 0, 0])
+# The two ellipticity terms and the pedestal are fitted about one, since finite-difference steps are relative.
+CENTRED = np.array([0, 0, 1, 1, 0, 0, 0, 1])
 CORE_BETA, HALO_BETA = 2.5, 1.7  # fixed: the bright pixels cannot tell a slope from a share of halo
 
 
@@ -80,8 +82,12 @@ def fit_core(frame: Frame) -> Core:
     known = frame.quality & ~np.uint8(Quality.SATURATED) == 0
     signal = np.where(known, frame.image - np.float32(frame.background), 0) / np.float32(frame.plateau)
     smooth = despiked(signal, known)
-    mask, _ = find_body(ndimage.gaussian_filter(smooth, 1.0))
+    blurred = ndimage.gaussian_filter(smooth, 1.0)
+    mask, _ = find_body(blurred)
     radius = float(np.sqrt(mask.sum() / np.pi))
+    # The shading of a large body and a strong halo both pull the core wide, but it cannot be wider than the limb.
+    limb = find_limb(blurred, radius + 4) if radius > 2 * LARGEST_CORE else None
+    widest = max(LIMB_SHARE * limb.width, 5.0) if limb else np.inf
     box = Box.holding(mask).grown(4 + int(min(0.4 * radius, 12))) & whole
     grid = Grid.of(box, box)
     smooth, mask = smooth[box.slices], mask[box.slices]
@@ -101,19 +107,19 @@ def fit_core(frame: Frame) -> Core:
         return peak if point else (np.clip((smooth - threshold) / slope + 0.5, 0, 1) * near).astype(np.float32)
 
     def shapes(values: Array) -> tuple[Moffat, Moffat, float]:
-        _, width, plus, cross, wider, share, _ = (values - CENTRED).tolist()
+        _, width, plus, cross, wider, share, _, _ = (values - CENTRED).tolist()
         stretch, angle = float(np.exp(np.hypot(plus, cross))), float(np.degrees(np.arctan2(cross, plus)) / 2)
         core = Moffat(width * stretch, width / stretch, angle, CORE_BETA)
         return core, Moffat(width * wider, width * wider, 0.0, HALO_BETA), share
 
     def residuals(values: Array) -> Array:
-        blurred = grid.convolve(grid.spectrum(silhouette(values[0])), _blend(*shapes(values), grid.offsets))
-        return values[6] * blurred[use] - data
+        model = grid.convolve(grid.spectrum(silhouette(values[0])), _blend(*shapes(values), grid.offsets))
+        return values[6] * model[use] + (values[7] - 1) - data
 
-    start = np.array([0.6, np.clip(0.5 * radius, 2.2, 4.5), 1, 1, 5.0, 0.6, 1.8])
+    start = np.array([0.6, np.clip(0.5 * radius, 2.2, 4.5), 1, 1, 5.0, 0.6, 1.8, 1.02])
     bounds = (
-        [0.35, 2.0, 0.8, 0.8, 3.0, 0.1, 0.3],
-        [0.95, max(radius * (1 + 2 * point), 6.0), 1.2, 1.2, 12.0, 0.93, 50.0],
+        [0.35, 2.0, 0.8, 0.8, 3.0, 0.1, 0.3, 1.0],
+        [0.95, min(max(radius * (1 + 2 * point), 6.0), widest), 1.2, 1.2, 12.0, 0.93, 50.0, 1.9],
     )
     best = optimize.least_squares(
         residuals,

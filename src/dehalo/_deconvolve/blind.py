@@ -87,6 +87,13 @@ def _object_step(fit: Fit) -> None:
 
 def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
     """Recover the object, the PSF, the background and the point sources of one frame."""
+    try:
+        return _deconvolve(frame, core, settings)
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        raise DataError(DIVERGED) from error
+
+
+def _deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
     fit = Fit(frame, core, settings)
     wide.guess_wings(fit)
     seed_bright_moons(fit, resolved=core.resolved)

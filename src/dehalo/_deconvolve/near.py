@@ -131,7 +131,8 @@ class Alternation:
 
     def reweight(self) -> None:
         whitened = self._problem().residual(self.scene)[self._window] * np.sqrt(self._inverse_variance)
-        factor = robust_factor(whitened, 1.0, True, self.fit.spill)
+        # Mirrored at the window's edge, a cluster of hot pixels would look broad.
+        factor = robust_factor(np.pad(whitened, 1), 1.0, True, self.fit.spill)[1:-1, 1:-1]
         self._weight[self._window] = self._inverse_variance * factor / self.fit.correlation
 
     def _keep_wide(self) -> None:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from dehalo._deconvolve.near import KNEE, MARGIN, mu_obj, split_islands
 from dehalo._deconvolve.object_step import EdgePrior, ObjectSolver
 from dehalo._deconvolve.state import Fit
-from dehalo._numerics.arrays import Box, reframe
+from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.body import diameter
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import Source, core_of, local_peaks, peak_position

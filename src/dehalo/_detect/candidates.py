@@ -142,8 +142,9 @@ def detect(frame: Frame, fit: Deconvolved, *, threshold: float, y_stretch: float
         ):
             kind = Kind.SPECKLE
         peaks.append(candidate(source, float(sigma[row, column]), kind))
-    spurious = matched.flux_of(weight * outliers * residual)
-    spurious_sigma = spurious / contrast.error
+    hole = np.isnan(contrast.error) & (limb > width)  # a large defect leaves the maps no value at its middle
+    spurious = np.where(hole, residual, matched.flux_of(weight * outliers * residual))
+    spurious_sigma = np.where(hole, whitened, spurious / contrast.error)
     for row, column, kind in _defects(outliers, whitened, spurious_sigma, threshold):
         source = Source(column, row, float(spurious[row, column]))
         peaks.append(replace(candidate(source, float(spurious_sigma[row, column]), kind), masked=True))

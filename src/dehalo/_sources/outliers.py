@@ -49,10 +49,12 @@ def too_thin(image: Array, smooth: Array, points: Sequence[tuple[float, float]],
     return [_flank(image, smooth, x, y, reach) < least for x, y in points]
 
 
-def _blots(whitened: Array, smooth: Array, core: Array, bright: Array | float) -> Array:
+def _blots(whitened: Array, smooth: Array, core: Array, bright: Array | float, spill: float) -> Array:
     """Thick or blurred cosmic rays, whole. What a median leaves of one looks like a moon."""
     peaks = local_peaks(np.where(smooth > 0.25 * bright, smooth, 0), SKIRT_SIGMA, 2.0)[:MOST_BLOTS]
-    peaks = [(row, column) for row, column in peaks if _top(whitened, column, row) > BLOT_SIGMA]
+    # The second highest pixel may only hold what an interpolation spilt from a hot one, with a moon beneath.
+    spilt = 2 * spill * ndimage.maximum_filter(whitened, 3) if spill >= LEAST_SPILL else np.zeros_like(whitened)
+    peaks = [(row, column) for row, column in peaks if _top(whitened, column, row) > BLOT_SIGMA + spilt[row, column]]
     blots, points = np.zeros(whitened.shape, bool), [peak_position(smooth, *peak) for peak in peaks]
     for peak, thin in zip(peaks, too_thin(whitened, smooth, points, core), strict=True):
         blots[peak] = thin
@@ -72,7 +74,8 @@ def sharp_outliers(whitened: Array, core: Array, *, bright: Array | float = 0.0)
     for _ in range(2):  # a cluster of five or more shields its middle until its rim is masked
         smooth = median3(np.where(outliers, median3(first), whitened)) if outliers.any() else first
         outliers |= np.abs(whitened - smooth) > OUTLIER_SIGMA + margin * np.abs(smooth) + 0.15 * bright
-    return with_spill(outliers, whitened, measure_spill(outliers, whitened)) | _blots(whitened, first, core, bright)
+    spill = measure_spill(outliers, whitened)
+    return with_spill(outliers, whitened, spill) | _blots(whitened, first, core, bright, spill)
 
 
 def measure_spill(outliers: Array, whitened: Array) -> float:
