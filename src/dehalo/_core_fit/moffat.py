@@ -116,10 +116,12 @@ def fit_core(frame: Frame) -> Core:
         model = grid.convolve(grid.spectrum(silhouette(values[0])), _blend(*shapes(values), grid.offsets))
         return values[6] * model[use] + (values[7] - 1) - data
 
-    start = np.array([0.6, np.clip(0.5 * radius, 2.2, 4.5), 1, 1, 5.0, 0.6, 1.8, 1.02])
+    # A pedestal stands in for a halo wider than the box. Unbounded, it would take the halo's inner part too.
+    haze = max(float(np.median(smooth[[0, -1]])) - BRIGHT_SHARE / 2, 1e-3)
+    start = np.array([0.6, np.clip(0.5 * radius, 2.2, 4.5), 1, 1, 5.0, 0.6, 1.8, 1 + haze / 2])
     bounds = (
         [0.35, 2.0, 0.8, 0.8, 3.0, 0.1, 0.3, 1.0],
-        [0.95, min(max(radius * (1 + 2 * point), 6.0), widest), 1.2, 1.2, 12.0, 0.93, 50.0, 1.9],
+        [0.95, min(max(radius * (1 + 2 * point), 6.0), widest), 1.2, 1.2, 12.0, 0.93, 50.0, 1 + haze],
     )
     best = optimize.least_squares(
         residuals,

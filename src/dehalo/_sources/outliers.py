@@ -34,10 +34,12 @@ def _top(image: Array, x: float, y: float) -> float:
 def _flank(image: Array, smooth: Array, x: float, y: float, reach: float) -> float:
     """The light on both sides of a peak, `reach` px and twice that away in its narrowest direction, over its height."""
     steps = reach * np.array([[1, -1], [2, -2]])[..., None] * np.exp(1j * np.pi * np.arange(12) / 12)
-    sides = ndimage.map_coordinates(smooth, [y + steps.imag, x + steps.real], order=1, mode="nearest").mean(1)
+    around = ndimage.map_coordinates(smooth, [y + steps.imag, x + steps.real], order=1, mode="nearest")
+    sides, top = around.mean(1), _top(image, x, y)
     level = float(np.median(sides[1]))
-    height = _top(image, x, y) - level
-    return float(np.abs(sides - level).max(0).min()) / height if height > 0 else np.inf
+    if top - level <= 2 * max(float(np.percentile(around[1], 70)) - level, 0):  # a slope, not a peak
+        return np.inf
+    return float(np.abs(sides - level).max(0).min()) / (top - level)
 
 
 def too_thin(image: Array, smooth: Array, points: Sequence[tuple[float, float]], core: Array) -> list[bool]:
