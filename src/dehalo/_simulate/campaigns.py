@@ -112,7 +112,7 @@ def moving_shots(
 def demo(folder: Path, seed: int) -> list[Truth]:
     """An infrared sequence whose second moon only the combination finds, and one visible frame with three moons."""
     rows = write_sequence(
-        folder, "Sim-infrared", INFRARED, seed, moving_shots(INFRARED, seed, [(480, 45), (720, 3.4)], count=8)
+        folder, "Sim-infrared", INFRARED, seed, moving_shots(INFRARED, seed, [(480, 45), (720, 2.7)], count=8)
     )
     shots = moving_shots(VISIBLE, seed + 1, [(220, 40), (330, 20), (450, 14)], count=1)
     return rows + write_sequence(folder, "Sim-visible", VISIBLE, seed + 1, shots)
