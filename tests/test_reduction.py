@@ -166,6 +166,13 @@ def test_at_a_low_strehl_ratio_the_halo_is_not_taken_for_the_body(radius):
     np.testing.assert_allclose(positions(result), [[60.2, 150.6]], atol=0.5)
 
 
+def test_sigma_has_no_ripples_along_the_limb():
+    scenes = [moon_scene(seed, (), replace(INFRARED, size=128)) for seed in range(3)]
+    maps = [(dehalo.reduce_frame(one.image).sigma, np.rint(one.scene.limb_distance())) for one in scenes]
+    means = [np.mean([np.nanmean(sigma[limb == distance]) for sigma, limb in maps]) for distance in range(5, 20)]
+    assert np.abs(means).max() < 0.25
+
+
 def test_flags(scene):
     assert "saturated" in dehalo.reduce_frame(np.minimum(scene.image, 0.9 * np.percentile(scene.image, 99.7))).flags
     assert "cut_by_edge" in dehalo.reduce_frame(scene.image[:, 58:]).flags

@@ -9,6 +9,7 @@ import numpy as np
 from dehalo._numerics.arrays import Array
 
 NULL_RANK = 3  # the negated maps' third peak: steadier than their first, and still in the tail
+SPREAD_ERROR = 0.04  # relative: S/N is over a measured spread, which gives it the tail of Student's t
 NULL_SCATTER = 1.03  # how far chance moves that peak
 
 
@@ -24,7 +25,8 @@ class Trials:
 
     def expected(self, snr: Array | float) -> Array:
         """The count of noise peaks above `snr`: the Euler characteristic of a Gaussian field on the volume."""
-        z = np.maximum(np.asarray(snr, float) / self.scale, 2.5)
+        freedom, t = 0.5 / SPREAD_ERROR**2, np.maximum(np.asarray(snr, float) / self.scale, 2.5)
+        z = np.sqrt(freedom * np.log1p(t**2 / freedom))
         terms = (
             z / (2 * np.pi) ** 1.5
             + np.pi * self.drift * (z**2 - 1) / (2 * np.pi) ** 2

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from dehalo._combine.chance import NULL_RANK, Trials
 from dehalo._combine.speckles import LEAST_FRAMES, Speckles
-from dehalo._combine.stack import SkyGrid, Stack, velocity_grid
+from dehalo._combine.stack import VELOCITY_STEP, SkyGrid, Stack, velocity_grid
 from dehalo._combine.tracks import Track, Verdict, fast_lines, judge, pixels_along, refine
 from dehalo._combine.views import CEILING_STEP, View
 from dehalo._detect.limits import Limits, detection_limits
@@ -102,7 +102,9 @@ class _Search:
             [view.geometry.sky_covariance(position_covariance(view.response)) for view in views], 0
         )
         length = float(np.linalg.det(self.covariance) ** 0.25)
-        drift = self.moving * settings.max_speed_mas_min * float(np.std(minutes)) / length
+        # The lattice overhangs the greatest speed, and refinement goes further still.
+        fastest = settings.max_speed_mas_min + VELOCITY_STEP * self.width / np.ptp(minutes) if self.moving else 0.0
+        drift = float(fastest * np.std(minutes)) / length
         self.trials = Trials(max(np.count_nonzero(weight) * (self.grid.step / length) ** 2, 1.0), drift)
         self.found: list[Found] = []
         self.speckles: Speckles | None = None

@@ -17,6 +17,9 @@ FILTER_RADIUS = 6.0
 HIGH_PASS = 1.4  # the Gaussian sigma of what the filter ignores
 RESPONSE_RADIUS = 3.0
 LIMB_GUARD = 0.5  # the object is free to explain light this close to it
+RIPPLE_ZONE = 8.0  # FWHM from the limb
+RIPPLE_SAMPLES = 4.0  # contours per FWHM
+RIPPLE_CLIP = 2.5
 LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
 LOCAL_CHANCE = 1.17  # a local spread up to this is chance
 ZONE_AREA = 250  # FWHM^2: about a hundred independent samples, for a spread good to 7%
@@ -135,6 +138,8 @@ class MatchedFilter:
         flux, error = self.flux(residual) / share, 1 / np.sqrt(self.information * share)
         if self.searched.any():
             error *= radial_spread(flux / error, self.limb, self.width)
+            flux -= error * ring_level(flux / error, self.limb, self.width)
+            error *= radial_spread(flux / error, self.limb, self.width)
             error *= local_excess(flux / error, self.width)
         response = correlate(self.core, self.kernel)
         box = Box.around(0, 0, int(np.ceil(RESPONSE_RADIUS * self.width)))
@@ -142,6 +147,25 @@ class MatchedFilter:
             box.radius(), RESPONSE_RADIUS * self.width
         )
         return FluxMap(flux, error, response / response.max())
+
+
+def ring_level(sigma: Array, limb: Array, width: float) -> Array:
+    """The mean of a map along each contour round the limb.
+
+    The PSF's prior flattens its diffraction rings, which leaves ripples of half a sigma parallel to the limb. They are
+    the same in every frame, so a stack would add them up.
+    """
+    near = np.isfinite(sigma) & (limb < RIPPLE_ZONE * width)
+    place, values = limb[near] * (RIPPLE_SAMPLES / width), sigma[near]
+    level, ring = np.zeros(sigma.shape, np.float32), np.rint(place).astype(np.intp)
+    counts = np.bincount(ring)
+    if not counts.any():
+        return level
+    middles = np.bincount(ring, place)[counts > 0] / counts[counts > 0]
+    # A short contour says little, and must not take a moon with it.
+    means = np.bincount(ring, np.clip(values, -RIPPLE_CLIP, RIPPLE_CLIP)) / (counts + 0.5 * width**2)
+    level[near] = np.interp(place, middles, means[counts > 0]) * np.minimum(RIPPLE_ZONE - place / RIPPLE_SAMPLES, 1)
+    return level
 
 
 def radial_spread(sigma: Array, distance: Array, width: float) -> Array:
