@@ -16,8 +16,8 @@ from dehalo._deconvolve.state import Settings
 from dehalo._detect.inject import inject
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import fwhm
-from dehalo._simulate.optics import INFRARED
-from dehalo._simulate.scene import add_noise
+from dehalo._simulate.optics import INFRARED, make_psf
+from dehalo._simulate.scene import Scene, add_noise, expose
 
 
 def positions(reduction):
@@ -171,6 +171,16 @@ def test_sigma_has_no_ripples_along_the_limb():
     maps = [(dehalo.reduce_frame(one.image).sigma, np.rint(one.scene.limb_distance())) for one in scenes]
     means = [np.mean([np.nanmean(sigma[limb == distance]) for sigma, limb in maps]) for distance in range(5, 20)]
     assert np.abs(means).max() < 0.25
+
+
+def test_a_resolved_twin_is_part_of_the_primary():
+    rng, (y, x) = np.random.default_rng(0), np.indices((48, 48)) - 24
+    pair = 1.0 * (np.hypot(x + 14, y) < 8) + 1.0 * (np.hypot(x - 14, y - 4) < 7)
+    truth = Scene.of(SMALL, pair, make_psf(SMALL, 0, rng))
+    result = dehalo.reduce_frame(expose(truth.render([(30.3, 100.6, 6.5)]), SMALL, rng))
+    assert result.photocentre == pytest.approx(truth.photocentre, abs=0.5)
+    assert (result.moons["x"][0], result.moons["y"][0]) == pytest.approx((30.3, 100.6), abs=0.5)
+    assert result.moons["dmag"][0] == pytest.approx(6.5, abs=0.15)
 
 
 def test_flags(scene):

@@ -13,6 +13,7 @@ PROMINENCE = 1.6  # of the limb's slope over the slope a little further out
 LEAST_SLOPE = 0.25  # of the steepest: the halo's own edge, at the control radius, is a gentler step
 LEAST_STEP = 0.25  # of the level
 POINT_RADIUS = 6  # px: within it, the profile may be a bright moon's or a star's
+TWIN_SHARE, TWIN_GAP = 0.2, 5.0  # of the body's flux, and of its radius
 SOFT_EDGE = 8.0  # px: an isophote whose level takes longer than this to fall away may lie in a halo
 
 
@@ -49,8 +50,14 @@ def find_limb(smooth: Array, within: float) -> Limb | None:
 
 
 def _brightest(smooth: Array, threshold: float) -> tuple[Array, float]:
+    """The brightest patch, with any resolved twin close by: left out, a twin would end up in the PSF."""
     labels, _ = ndimage.label(smooth > threshold)
-    body = labels == 1 + np.bincount(labels.ravel(), smooth.ravel())[1:].argmax()
+    areas, fluxes = np.bincount(labels.ravel())[1:], np.bincount(labels.ravel(), smooth.ravel())[1:]
+    body = labels == 1 + fluxes.argmax()
+    twins = np.flatnonzero((fluxes > TWIN_SHARE * fluxes.max()) & (areas > np.pi * (POINT_RADIUS - 1) ** 2)) + 1
+    if twins.size > 1:
+        close = ndimage.distance_transform_edt(~body) < TWIN_GAP * np.sqrt(body.sum() / np.pi)
+        body = body | np.isin(labels, np.intersect1d(twins, labels[close]))
     return body, float(np.percentile(smooth[body], 70))
 
 
