@@ -6,6 +6,7 @@ from maps import ERROR, make_views, moon
 from support import table
 
 from dehalo._combine.epoch import Settings, combine
+from dehalo._combine.stack import STRIP_PIXELS, SkyGrid, Stack, velocity_grid
 from dehalo._formats.epoch import write_epoch
 from dehalo._formats.provenance import Provenance
 
@@ -39,6 +40,24 @@ def test_a_moon_too_faint_for_one_frame_is_found_with_its_motion(tmp_path):
 def test_a_bright_moon_makes_no_ghosts_and_hides_no_faint_one():
     epoch = combine(make_views(12, 1, [moon((300, 0), (0, 1.5), 300), moon((-200, 250), (1, 0), 3.5)]), SETTINGS)
     assert kinds(epoch) == ["moon", "moon"]
+
+
+def test_the_search_in_strips_equals_whole_stacks():
+    views = make_views(5, turn_deg=15)
+    stack = Stack(views, np.arange(-2, 3) * 8.0, SkyGrid.covering(views, None), 3.0, None)
+    velocities = velocity_grid(32, views[0].width_mas, 3.0)
+    whole = np.array([stack.sigma(velocity) for velocity in velocities])
+    assert whole[0].size > STRIP_PIXELS
+    for best, which, signed in zip(*stack.extremes(velocities), (whole, -whole), strict=True):
+        np.testing.assert_array_equal(best, signed.max(0).clip(0))
+        np.testing.assert_array_equal(which[best > 0], signed.argmax(0)[best > 0])
+
+
+def test_the_grids_pixels_agree_with_the_frames_geometry():
+    views = make_views(3, turn_deg=40)
+    grid = SkyGrid.covering(views, None)
+    for view in views:
+        np.testing.assert_allclose(grid.pixels_in(view)[::-1, 30, 70], view.geometry.to_pixels(grid.to_sky(30, 70)))
 
 
 def test_one_frames_outlier_is_no_moon():

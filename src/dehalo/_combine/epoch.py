@@ -93,7 +93,7 @@ class _Search:
         self.width = float(np.median([view.width_mas for view in views]))
         self.velocities = velocity_grid(float(np.ptp(minutes)), self.width, settings.max_speed_mas_min)
         self.moving = len(self.velocities) > 1
-        self.stack = self.restack()
+        self.stack = Stack(views, minutes, self.grid, settings.max_speed_mas_min, settings.radius_mas)
         self.separation = self.grid.box.radius() * self.grid.step
         weight = self.stack.along(np.zeros(2))[1]
         size = self.width / self.grid.step
@@ -108,9 +108,6 @@ class _Search:
         self.trials = Trials(max(np.count_nonzero(weight) * (self.grid.step / length) ** 2, 1.0), drift)
         self.found: list[Found] = []
         self.speckles: Speckles | None = None
-
-    def restack(self) -> Stack:
-        return Stack(self.views, self.minutes, self.grid, self.settings.max_speed_mas_min, self.settings.radius_mas)
 
     def spreads(self, velocity: Array) -> Array:
         """The stack's spread in each zone. Halo residuals that persist between frames raise it above one."""
@@ -188,7 +185,7 @@ class _Search:
                 [not self.is_known(*peak) and self.follow(*peak, moving=self.moving, least=least) for peak in peaks]
             ):
                 break
-            self.stack = self.restack()
+            self.stack.refill()
             best, which = self.stack.extremes(self.velocities)
         return best, which
 
@@ -196,7 +193,7 @@ class _Search:
         for view in self.views:
             view.guard_limb()
         self.speckles = Speckles(self.views)
-        self.stack = self.restack()
+        self.stack.refill()
 
     def typical_noise(self) -> tuple[Array, Array, Array]:
         """For a moon of a usual speed: the stack's spread, the share of its flux that is retained, and the weight."""
@@ -233,7 +230,7 @@ class _Search:
                     if np.count_nonzero(track.flux * np.sqrt(track.weight) > 3) > 1:
                         self.follow(position, star, moving=False)
         if self.found:
-            self.stack = self.restack()
+            self.stack.refill()
 
     def null_peaks(self, best: Array, which: Array) -> list[float]:
         dips = self.peaks(best[1], which[1], self.velocities, 3.0, 3 * NULL_RANK)

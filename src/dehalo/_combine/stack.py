@@ -8,11 +8,12 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._combine.views import View
-from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.arrays import Array, Box, reframe
 
 SAMPLES_PER_FWHM = 4.5
 VELOCITY_STEP = 0.7  # FWHM over the time span: a moon is at most a quarter of a FWHM off the nearest track
 BIN_BLUR = 0.25  # FWHM that the fastest moon may move within one time bin
+STRIP_PIXELS = 2**14  # so that a strip of every time bin stays in the processor's cache while the velocities are tried
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,11 @@ class SkyGrid:
 
     def pixels_in(self, view: View) -> Array:
         """Where each grid point falls on a frame, as (rows, columns)."""
-        return np.moveaxis(
-            view.geometry.to_pixels(self.to_sky(*np.ogrid[: self.box.shape[0], : self.box.shape[1]])), -1, 0
-        )[::-1]
+        rows, columns = np.ogrid[: self.box.shape[0], : self.box.shape[1]]
+        if view.geometry.distortion is not None:
+            return np.moveaxis(view.geometry.to_pixels(self.to_sky(rows, columns)), -1, 0)[::-1]
+        ends = view.geometry.to_pixels(self.to_sky(np.array([0, 1, 0]), np.array([0, 0, 1])))[:, ::-1, None, None]
+        return ends[0] + (ends[1] - ends[0]) * rows + (ends[2] - ends[0]) * columns
 
 
 def velocity_grid(span_minutes: float, width_mas: float, max_speed: float) -> Array:
@@ -61,6 +64,11 @@ def velocity_grid(span_minutes: float, width_mas: float, max_speed: float) -> Ar
     return lattice[np.hypot(*lattice.T) <= max_speed + step / 2]
 
 
+def _significance(numerator: Array, denominator: Array) -> Array:
+    """Zero where no frame looked."""
+    return numerator / np.sqrt(denominator + np.float32(1e-30))
+
+
 class Stack:
     """The numerators and denominators of the frames, summed in time bins. `minutes` are from the reference time."""
 
@@ -69,38 +77,64 @@ class Stack:
     ) -> None:
         self.grid = grid
         duration = BIN_BLUR * min(view.width_mas for view in views) / max(max_speed, 1e-6)
-        _, which = np.unique((minutes - minutes.min()) // duration, return_inverse=True)
-        self.minutes = np.bincount(which, minutes) / np.bincount(which)
+        _, self._bins = np.unique((minutes - minutes.min()) // duration, return_inverse=True)
+        self.minutes = np.bincount(self._bins, minutes) / np.bincount(self._bins)
         self.planes = np.zeros((self.minutes.size, 2, *grid.box.shape), np.float32)
-        inside = grid.box.radius() * grid.step <= (radius_mas or np.inf)
-        for view, index in zip(views, which, strict=True):
-            where = grid.pixels_in(view)
-            weight = ndimage.map_coordinates(view.weight, where, order=0) * inside
+        self._views, self._inside = views, grid.box.radius() * grid.step <= (radius_mas or np.inf)
+        self.refill()
+
+    def refill(self) -> None:
+        """Sum the views' maps as they are now."""
+        self.planes[:] = 0
+        for view, index in zip(self._views, self._bins, strict=True):
+            where = self.grid.pixels_in(view)
+            weight = ndimage.map_coordinates(view.weight, where, order=0) * self._inside
             self.planes[index, 0] += weight * ndimage.map_coordinates(view.flux, where, order=3)
             self.planes[index, 1] += weight
+
+    def _shifts(self, velocity: Array) -> Array:
+        """Whole pixels (east, north) for each time bin, on the last two axes."""
+        return np.rint(self.minutes[:, None] * velocity[..., None, :] / self.grid.step).astype(int)
 
     def along(self, velocity: Array) -> Array:
         """The summed numerator and denominator of moons that pass each pixel at the reference time."""
         total, whole = np.zeros(self.planes.shape[1:], np.float32), Box.of(self.grid.box.shape)
-        for planes, (east, north) in zip(
-            self.planes, np.rint(np.outer(self.minutes, velocity) / self.grid.step).astype(int).tolist(), strict=True
-        ):
+        for planes, (east, north) in zip(self.planes, self._shifts(velocity).tolist(), strict=True):
             box = whole & whole.moved(-north, east)
             if not box.empty:
                 total[:, *box.slices] += planes[:, *box.moved(north, -east).slices]
         return total
 
     def sigma(self, velocity: Array) -> Array:
-        """Zero where no frame looked."""
-        numerator, denominator = self.along(velocity)
-        return numerator / np.sqrt(denominator + np.float32(1e-30))
+        return _significance(*self.along(velocity))
 
     def extremes(self, velocities: Array) -> tuple[Array, Array]:
         """The highest value over all velocities of the map and of its negative, and which velocity gave it."""
-        best, which = np.zeros((2, *self.grid.box.shape), np.float32), np.zeros((2, *self.grid.box.shape), np.int32)
-        for index, velocity in enumerate(velocities):
-            sigma = self.sigma(velocity)
-            for side, signed in enumerate((sigma, -sigma)):
-                which[side][signed > best[side]] = index
-                np.maximum(best[side], signed, out=best[side])
+        rows, columns = self.grid.box.shape
+        best, which = np.zeros((2, rows, columns), np.float32), np.zeros((2, rows, columns), np.int32)
+        height = max(STRIP_PIXELS // columns, 8)
+        for first in range(0, rows, height):
+            strip = Box(first, min(first + height, rows), 0, columns)
+            best[:, *strip.slices], which[:, *strip.slices] = self._strip_extremes(strip, velocities)
         return best, which
+
+    def _strip_extremes(self, strip: Box, velocities: Array) -> tuple[Array, Array]:
+        """Each time bin's strip is padded and flattened, so that a shift is one contiguous slice."""
+        margin = int(np.abs(self._shifts(np.abs(velocities).max(0))).max())
+        padded, whole = strip.grown(margin), Box.of(self.grid.box.shape)
+        flat = np.empty((len(self.planes), *padded.shape, 2), np.float32)
+        for index, side in np.ndindex(self.planes.shape[:2]):
+            flat[index, ..., side] = reframe(self.planes[index, side], whole, padded)
+        (rows, columns), width = strip.shape, padded.shape[1]
+        size, lines = (rows - 1) * width + columns, list(flat.reshape(len(flat), -1))
+        best, which = np.zeros((2, rows * width), np.float32), np.zeros((2, rows * width), np.int32)
+        for index, velocity in enumerate(velocities):
+            east, north = self._shifts(velocity).T
+            total = np.zeros(2 * size, np.float32)
+            for line, start in zip(lines, (2 * ((margin + north) * width + margin - east)).tolist(), strict=True):
+                total += line[start : start + 2 * size]
+            sigma = _significance(total[::2], total[1::2])
+            for side, signed in enumerate((sigma, -sigma)):
+                higher = np.flatnonzero(signed > best[side, :size])
+                best[side, higher], which[side, higher] = signed[higher], index
+        return best.reshape(2, rows, width)[..., :columns], which.reshape(2, rows, width)[..., :columns]
