@@ -18,6 +18,12 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _whole(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number")
+    return int(text)
+
+
 def _add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="settings, as `dehalo init` writes them")
     parser.add_argument(
@@ -59,7 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--kind", choices=["demo", "frames", "nights", "nirc2", "zimpol"], default="demo", help="see docs/simulator.md"
     )
-    simulate.add_argument("--seed", type=_positive, default=1)
+    simulate.add_argument("--seed", type=_whole, default=1, help="default: %(default)s")
 
     command("init", "folders", "write a commented config to edit").add_argument("dir", metavar="DIR")
     command("status", "folders", "list the done, pending and failed frames of a results folder").add_argument(

@@ -131,7 +131,7 @@ def frames(folder: Path, seed: int) -> list[Truth]:
     return rows
 
 
-def nights(folder: Path, seed: int, *, faint_snr: float = 5.0, camera: Camera = INFRARED) -> list[Truth]:
+def nights(folder: Path, seed: int, *, faint_snr: float = 3.6, camera: Camera = INFRARED) -> list[Truth]:
     """One frame on each of ten nights, with ephemeris.csv: a bright moon, and one that only its orbit reveals."""
     rng, days = np.random.default_rng(seed), np.arange(-3.0, 22)
     view = (START_MJD + days, 210 + 0.18 * days, -8 - 0.07 * days, 1.9 - 0.004 * days)
