@@ -27,6 +27,18 @@ def _number(value: Any, form: str = ".2f") -> str:
     )
 
 
+def with_error(value: Any, error: Any, form: str) -> str:
+    """Both in `form`, with more decimals where that would round the error away."""
+    if not _number(value) or not _number(error):
+        return _number(value, form)
+    if error <= 0:
+        return f"{value:{form}} ± {error:{form}}"
+    exponent = math.floor(math.log10(abs(value))) if form.endswith("e") and value else 0
+    decimals = max(int(form[1:-1]), exponent - math.floor(math.log10(error)))
+    wider = f".{decimals}{form[-1]}"
+    return f"{value:{wider}} ± {error:{'.0e' if form.endswith('e') and wider != form else wider}}"
+
+
 def _concern(frame: Row) -> tuple[bool, bool, bool]:
     return frame["status"] != "failed", not frame.get("flags"), frame["status"] != "ok"
 
@@ -39,7 +51,7 @@ def write_report(folder: Path, campaign: Campaign, *, intermediates: bool) -> No
         lstrip_blocks=True,
         auto_reload=False,
     )
-    environment.filters |= {"n": _number, "target_id": target_id}
+    environment.filters |= {"n": _number, "with_error": with_error, "target_id": target_id}
     environment.globals |= {
         "version": __version__,
         "CUTOUT_PX": CUTOUT_PX,
