@@ -93,8 +93,8 @@ class Stack:
             self.planes[index, 1] += weight
 
     def _shifts(self, velocity: Array) -> Array:
-        """Whole pixels (east, north) for each time bin, on the last two axes."""
-        return np.rint(self.minutes[:, None] * velocity[..., None, :] / self.grid.step).astype(int)
+        """Whole pixels (east, north), a row for each time bin."""
+        return np.rint(np.outer(self.minutes, velocity) / self.grid.step).astype(int)
 
     def along(self, velocity: Array) -> Array:
         """The summed numerator and denominator of moons that pass each pixel at the reference time."""

@@ -31,12 +31,14 @@ def with_error(value: Any, error: Any, form: str) -> str:
     """Both in `form`, with more decimals where that would round the error away."""
     if not _number(value) or not _number(error):
         return _number(value, form)
-    if error <= 0:
+    scientific = form.endswith("e")
+    exponent = math.floor(math.log10(abs(value))) if scientific and value else 0
+    decimals = exponent - math.floor(math.log10(error)) if error > 0 else 0
+    if decimals <= int(form[1:-1]):
         return f"{value:{form}} ± {error:{form}}"
-    exponent = math.floor(math.log10(abs(value))) if form.endswith("e") and value else 0
-    decimals = max(int(form[1:-1]), exponent - math.floor(math.log10(error)))
-    wider = f".{decimals}{form[-1]}"
-    return f"{value:{wider}} ± {error:{'.0e' if form.endswith('e') and wider != form else wider}}"
+    if scientific:
+        return f"{value:.{decimals}e} ± {error:.0e}"
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
 def _concern(frame: Row) -> tuple[bool, bool, bool]:
