@@ -7,10 +7,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from dehalo._calibrate.frame import Frame
-from dehalo._config.settings import resolve
-from dehalo._core_fit.moffat import Core
-from dehalo._deconvolve.state import Fit, Settings
-from dehalo._deconvolve.wide import guess_wings
+from dehalo._core_fit.start import Core
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import gradient, gradient_adjoint
 from dehalo._numerics.robust import cauchy_weight, spread
@@ -26,11 +23,7 @@ def run_baseline(
     padded = (2 * frame.image.shape[0], 2 * frame.image.shape[1])
     data, noise = (frame.image.astype(float) - frame.background) / unit, frame.noise.scaled(1 / unit)
     # It gets our own first guess of the wings and the background, so that only the solvers differ.
-    guess = Fit(frame, core, Settings(**resolve()["deconvolve"]))
-    guess_wings(guess)
-    inner, outer = guess.grid.offsets, Box.centred(padded)
-    widths = ((inner.y0 - outer.y0, outer.y1 - inner.y1), (inner.x0 - outer.x0, outer.x1 - inner.x1))
-    body, log_psf = core.body.astype(float) / unit, np.log(np.pad(guess.scene.psf, widths, "edge").astype(float))
+    body, log_psf = core.body.astype(float) / unit, np.log(core.psf.image(Box.centred(padded)).astype(float))
     weight = frame.good / noise.variance(ndimage.median_filter(data, 3))
     weight *= cauchy_weight((data - ndimage.median_filter(data, 3)) * np.sqrt(weight))
 

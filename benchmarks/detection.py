@@ -1,7 +1,7 @@
-"""Completeness and false moons of three detectors on the same frames, and a limit curve checked by injection."""
+"""Completeness and false moons against the body's size, beside a median filter; and a frame's limits, by injection."""
 
 import argparse
-from collections import defaultdict
+from dataclasses import replace
 from multiprocessing import Pool
 from pathlib import Path
 from typing import Any
@@ -10,70 +10,98 @@ from common import row
 
 # isort: split
 import numpy as np
-from scipy import ndimage
+from reduction import CONFIG, SETTINGS, median_filter_map, reduce
 
-from dehalo._calibrate.frame import despiked, prepare
-from dehalo._config.settings import resolve
-from dehalo._core_fit.moffat import fit_core
-from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.state import Settings
-from dehalo._detect.candidates import detect
-from dehalo._detect.inject import inject
+from dehalo._detect.inject import trials
 from dehalo._formats.cells import limit_rows
 from dehalo._formats.fits_pixels import find_image, read_plane
-from dehalo._numerics.points import local_peaks
+from dehalo._numerics.arrays import Box
 from dehalo._plots.style import MOON, OTHER, limit_curve, new_figure, save
-from dehalo._simulate.campaigns import moving_shots, sequence
-from dehalo._simulate.optics import INFRARED, VISIBLE
-from dehalo._simulate.scene import expose
-from dehalo._sources.matched import radial_spread
+from dehalo._simulate.optics import INFRARED, make_psf
+from dehalo._simulate.scene import Scene, expose, make_body
 
-SNRS, THRESHOLD, SETTINGS = (8, 12, 20, 40), 5.0, Settings(**resolve()["deconvolve"])
+DIAMETERS = (0.8, 2.0, 3.5, 8.0)  # in lambda/D
+DMAGS, ZONES = (4, 5, 6, 7, 8), (3, 6, 10, 15, 21)  # lambda/D from the limb
 
 
-def simulated(seed: int) -> tuple[Any, ...]:
-    camera = (VISIBLE, INFRARED)[seed % 2]
-    radii = camera.scale_mas * (1.4 * camera.body_radius + camera.sampling * np.array([3, 7, 13, 20]))
-    snrs = np.random.default_rng(seed).permutation(SNRS).tolist()
-    scene, light, truth = next(
-        sequence(camera, seed, moving_shots(camera, seed, list(zip(radii, snrs, strict=True)), count=1))
+def simulated(diameter: float, seed: int, dmags: tuple[int, ...]) -> tuple[Any, list[tuple[float, float, float]]]:
+    """Every body peaks at the same level, as an observer would expose it."""
+    camera, rng = replace(INFRARED, body_radius=diameter * INFRARED.sampling / 2), np.random.default_rng(seed)
+    scene = Scene.of(camera, make_body(camera.body_radius, seed), make_psf(camera, seed, rng))
+    scene = replace(scene, body=scene.body * camera.peak / scene.render().max())
+    places = (camera.body_radius * 1.3 + camera.sampling * np.array(ZONES)) * np.exp(
+        1j * (rng.uniform(0, 7) + 2.4 * np.arange(5))
     )
-    return expose(light, camera, np.random.default_rng(seed)), scene.limb_distance(), truth, snrs
+    moons = [
+        (*(scene.photocentre + np.array([at.real, at.imag])), dmag)
+        for at, dmag in zip(places, rng.permutation(dmags), strict=False)
+    ]
+    return expose(scene.render(moons), camera, rng), moons
 
 
-def one_frame(seed: int) -> dict[str, tuple[dict[int, bool], int]]:
-    """For each detector: whether each moon was found, by its S/N, and the count of false ones."""
-    image, limb, truth, snrs = simulated(seed)
-    frame = prepare(image)
-    found = detect(frame, deconvolve(frame, fit_core(frame), SETTINGS), threshold=THRESHOLD)
-    width = found.primary.psf_fwhm
-    # The median filter is given its best chance: no spikes, smoothed to the core, and scaled by its own spread.
-    median = np.where(
-        limb > width, ndimage.gaussian_filter(despiked(found.median_subtracted, frame.good), width / 3), np.nan
-    )
-    maps = {
-        "Median filter": median / radial_spread(median, limb, width),
-        "Algorithm 1": np.where(limb > width, found.sigma_paper, np.nan),
+def height(sigma: Any, x: float, y: float) -> float:
+    return float(np.nanmax(sigma[(Box.around(x, y, 1) & Box.of(sigma.shape)).slices], initial=0))
+
+
+def one_frame(diameter: float, seed: int) -> dict[str, Any]:
+    """The same scene with five moons, and with none."""
+    image, moons = simulated(diameter, seed, DMAGS)
+    frame, _, found = reduce(image)
+    claimed, median = [peak for peak in found.candidates if peak.kind == "moon"], median_filter_map(frame, found)
+    empty, _, nothing = reduce(simulated(diameter, seed, ())[0])
+    return {
+        "found": {dmag: any(np.hypot(peak.x - x, peak.y - y) < 3 for peak in claimed) for x, y, dmag in moons},
+        "median": {dmag: height(median, x, y) for x, y, dmag in moons},
+        "false": sum(peak.kind == "moon" for peak in nothing.candidates),
+        "rarest": min(
+            (
+                peak.false_alarm
+                for peak in nothing.candidates
+                if peak.kind in ("moon", "marginal", "speckle") and peak.odds >= 0
+            ),
+            default=1,
+        ),
+        "median_top": np.nanmax(median_filter_map(empty, nothing)),
     }
-    peaks = {name: [(x, y) for y, x in local_peaks(sigma, THRESHOLD, 1.5 * width)] for name, sigma in maps.items()}
-    outcome = {}
-    for name, points in (
-        peaks | {"SIGMA, kind moon": [(peak.x, peak.y) for peak in found.candidates if peak.kind == "moon"]}
-    ).items():
-        near = np.array(
-            [[np.hypot(x - moon["x"], y - moon["y"]) < width for moon in truth] for x, y in points], bool
-        ).reshape(-1, len(truth))
-        outcome[name] = dict(zip(snrs, map(bool, np.array(near.any(0))), strict=True)), int((~near.any(1)).sum())
-    return outcome
 
 
-def injection(image: Any, rounds: int, picture: Path | None) -> None:
-    frame = prepare(image)
-    fit = deconvolve(frame, fit_core(frame), SETTINGS)
-    moons = inject(frame, fit, SETTINGS, threshold=THRESHOLD, rounds=rounds)
-    for level in (0.5, 0.95):
-        found = [moon.found for moon in moons if moon.completeness == level]
-        print(f"At the {level:.0%} limit: {sum(found)} of {len(found)} found ({np.mean(found):.0%})")
+def against_size(count: int) -> None:
+    """The median filter's threshold lets as many empty frames show a peak as ours do, and at least one."""
+    row(
+        "Body (lambda/D)",
+        *(f"Found at dmag {dmag}" for dmag in DMAGS),
+        f"False moons in {count} empty frames",
+        header=True,
+    )
+    rarest = []
+    with Pool() as pool:
+        for diameter in DIAMETERS:
+            frames = pool.starmap(one_frame, [(diameter, 500 + seed) for seed in range(count)], 1)
+            level = sorted(frame["median_top"] for frame in frames)[
+                -1 - max(sum(bool(frame["false"]) for frame in frames), 1)
+            ]
+            shares = (
+                f"{np.mean([frame['found'][dmag] for frame in frames]):.0%} ({np.mean([frame['median'][dmag] > level for frame in frames]):.0%})"
+                for dmag in DMAGS
+            )
+            row(diameter, *shares, sum(frame["false"] for frame in frames))
+            rarest += [frame["rarest"] for frame in frames]
+    for level in (0.01, 0.04):
+        print(f"Empty frames with a false_alarm below {level}: {np.sum(np.less(rarest, level))} of {len(rarest)}")
+
+
+def injection(path: str, rounds: int, picture: Path | None) -> None:
+    """The median filter's threshold is its highest peak in the frame as it came, so that it too has no false moon."""
+    frame, fit, found = reduce(read_plane(path, find_image(path)))
+    level, moons = max(np.nanmax(median_filter_map(frame, found)), 5), []
+    for trial, again, added in trials(frame, fit, SETTINGS, rounds=rounds, **CONFIG["detect"]):
+        median = median_filter_map(trial, again)
+        moons += [(moon, height(median, moon.x, moon.y) > level) for moon in added]
+    cells = []
+    for completeness in (0.5, 0.95):
+        ours, theirs = np.mean([(moon.found, seen) for moon, seen in moons if moon.completeness == completeness], 0)
+        cells.append(f"{ours:.0%} ({theirs:.0%})")
+    row(Path(path).stem, len(moons), *cells)
     if picture:
         figure = new_figure(6, 3.6)
         axes = figure.add_axes((0.1, 0.13, 0.87, 0.79))
@@ -81,42 +109,22 @@ def injection(image: Any, rounds: int, picture: Path | None) -> None:
             (True, "o", MOON, "injected, found"),
             (False, "x", OTHER, "injected, missed"),
         ):
-            axes.plot(
-                *np.reshape([(moon.separation_px, moon.dmag) for moon in moons if moon.found == outcome], (-1, 2)).T,
-                style,
-                color=colour,
-                ms=4,
-                label=label,
-            )
-        limit_curve(axes, limit_rows(detect(frame, fit, threshold=THRESHOLD).limits, None), [])
+            points = [(moon.separation_px, moon.dmag) for moon, _ in moons if moon.found == outcome]
+            axes.plot(*np.reshape(points, (-1, 2)).T, style, color=colour, ms=4, label=label)
+        limit_curve(axes, limit_rows(found.limits, None), [])
         save(figure, picture)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=40)
-    parser.add_argument(
-        "--inject", metavar="FITS", help="check the limits of this reduced frame instead; `simulated` makes one"
-    )
+    parser.add_argument("--frames", type=int, default=20, help="for each size")
+    parser.add_argument("--inject", metavar="FITS", nargs="+", help="check the limits of these reduced frames instead")
     parser.add_argument("--rounds", type=int, default=8)
     parser.add_argument("--picture", type=Path, help="draw the limit curve here")
     arguments = parser.parse_args()
-    if path := arguments.inject:
-        injection(
-            simulated(2)[0] if path == "simulated" else read_plane(path, find_image(path)),
-            arguments.rounds,
-            arguments.picture,
-        )
+    if arguments.inject:
+        row("Frame", "Moons", "Found at the 50% limit", "Found at the 95% limit", header=True)
+        with Pool() as workers:
+            workers.starmap(injection, [(path, arguments.rounds, arguments.picture) for path in arguments.inject], 1)
     else:
-        results = defaultdict(list)
-        with Pool() as pool:
-            for outcomes in pool.map(one_frame, range(500, 500 + arguments.frames), 1):
-                for detector, outcome in outcomes.items():
-                    results[detector].append(outcome)
-        row("Detector", *(f"Found at S/N {snr}" for snr in SNRS), "False per frame", header=True)
-        for detector, frames in results.items():
-            row(
-                detector,
-                *(f"{np.mean([hits[snr] for hits, _ in frames]):.0%}" for snr in SNRS),
-                f"{np.mean([false for _, false in frames]):.2f}",
-            )
+        against_size(arguments.frames)

@@ -13,15 +13,11 @@ from common import measured, row
 
 # isort: split
 import numpy as np
+from reduction import CONFIG, reduce
 
-from dehalo._calibrate.frame import prepare
+from dehalo._campaign.epochs import read_view
 from dehalo._combine import epoch
 from dehalo._combine.views import View
-from dehalo._config.settings import resolve
-from dehalo._core_fit.moffat import fit_core
-from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.state import Settings
-from dehalo._detect.candidates import detect
 from dehalo._formats.calibrated import Calibrated
 from dehalo._formats.detection import write_detection
 from dehalo._formats.provenance import Provenance
@@ -29,9 +25,7 @@ from dehalo._inventory.orientation import sky_matrix
 from dehalo._simulate.campaigns import Shot, moving_shots, sequence
 from dehalo._simulate.optics import INFRARED, VISIBLE, Camera
 from dehalo._simulate.scene import expose
-from dehalo._stages.epochs import read_view
 
-CONFIG = resolve()
 COMBINE = epoch.Settings(**CONFIG["combine"])
 UNUSED = (
     "target",
@@ -43,6 +37,7 @@ UNUSED = (
     "corner",
     "pointing",
     "unit",
+    "wavelength_um",
     "pupil_pa_deg",
 )
 
@@ -52,8 +47,7 @@ def reduce_shots(camera: Camera, seed: int, shots: list[Shot], noise_seed: int =
     rng, views, seconds = np.random.default_rng([seed, noise_seed]), [], 0.0
     for shot, (_, light, _) in zip(shots, sequence(camera, seed, shots), strict=True):
         image, start = expose(light, camera, rng), time.perf_counter()
-        frame = prepare(image)
-        found = detect(frame, deconvolve(frame, fit_core(frame), Settings(**CONFIG["deconvolve"])), **CONFIG["detect"])
+        frame, _, found = reduce(image)
         seconds += time.perf_counter() - start
         facts = dict.fromkeys(UNUSED) | {
             "mjd": shot.mjd,

@@ -18,9 +18,9 @@ from baseline import run_baseline
 
 from dehalo._calibrate.frame import prepare
 from dehalo._config.settings import resolve
-from dehalo._core_fit.moffat import fit_core
+from dehalo._core_fit.start import fit_core
 from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.state import Settings
+from dehalo._deconvolve.model import Settings
 from dehalo._detect.candidates import detect
 from dehalo._simulate.campaigns import moving_shots, sequence
 from dehalo._simulate.optics import VISIBLE
@@ -56,8 +56,6 @@ def load(folder: Path, stage: str) -> Any:
 
 def one_stage(folder: Path, stage: str, size: int) -> None:
     """Run in a process of its own, so that its peak memory is its own."""
-    import scipy.optimize  # noqa: F401 - imports are counted by pipeline.py
-
     resolve()
     kept = {name: load(folder, name) for name in NEEDS[stage]} | {"size": size}
     start = time.perf_counter()

@@ -22,6 +22,8 @@ properties:
       north_offset_deg: {type: [number, "null"], description: True-north correction}
       mirrored: {type: [boolean, "null"], description: East is right when north is up}
       saturation: {type: [number, "null"], exclusiveMinimum: 0, description: Saturation level per coadd}
+      wavelength_um: {type: [number, "null"], minimum: 0.1, maximum: 100, description: Wavelength in micrometres}
+      diameter_m: {type: [number, "null"], minimum: 0.05, maximum: 100, description: Diameter of the telescope in metres}
   calibration:
     type: object
     additionalProperties: false
@@ -38,6 +40,7 @@ properties:
     additionalProperties: false
     properties:
       crop: {type: [integer, "null"], minimum: 64, description: Side of the square to keep in pixels}
+      primary: {type: [array, "null"], items: {type: number}, minItems: 2, maxItems: 2, description: "Pixel position of the primary, as [x, y]"}
   deconvolve:
     type: object
     additionalProperties: false
@@ -54,6 +57,7 @@ properties:
     additionalProperties: false
     properties:
       threshold: {type: number, minimum: 2, description: Sigma above which a peak is a candidate}
+      false_alarm: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1, description: False-alarm probability per frame}
   inject:
     type: object
     additionalProperties: false

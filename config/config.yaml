@@ -18,6 +18,8 @@ instrument:  # each value here overrides the headers of every frame; null reads 
   north_offset_deg: null  # replaces the instrument's true-north correction
   mirrored: null  # true if east is to the right when north is up
   saturation: null  # per coadd, in the file's units
+  wavelength_um: null  # with diameter_m and the scale, this holds the PSF's core near lambda/D
+  diameter_m: null  # of the telescope
 
 calibration:  # ready-made masters, used on raw frames in place of those built from the inputs
   dark: null
@@ -30,6 +32,7 @@ calibration:  # ready-made masters, used on raw frames in place of those built f
 
 calibrate:
   crop: null  # the side in pixels of a square round the body; null keeps the whole frame
+  primary: null  # [x, y] of the primary, counted from zero; null takes the resolved source, or else the brightest
 
 deconvolve:
   mu_obj: null  # weight of the object's edge-preserving penalty; null sets it from the data
@@ -41,7 +44,8 @@ deconvolve:
   max_sources: 20
 
 detect:
-  threshold: 5.0  # sigma
+  threshold: 5.0  # sigma: peaks above it are listed
+  false_alarm: 0.04  # a peak is a moon if less than this share of frames with none show one as rare
 
 inject:  # check each frame's limits by adding moons to it and reducing it again
   enabled: false

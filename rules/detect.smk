@@ -8,6 +8,7 @@ rule detect:
         maps="frames/{name}/detection.fits",
         candidates="frames/{name}/candidates.ecsv",
         limits="frames/{name}/limits.ecsv",
+        outline="frames/{name}/outline.ecsv",
         regions="frames/{name}/candidates.reg",
         receipt=receipt("detect"),
     log:

@@ -1,7 +1,7 @@
 """Rule calibrate: one frame with its quality mask, background, body and first noise model."""
 
+from dehalo._campaign.calibration import calibrate
 from dehalo._formats.calibrated import write_calibrated
-from dehalo._stages.calibration import calibrate
 from dehalo._workflow.job import Job, run
 
 

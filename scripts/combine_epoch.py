@@ -1,8 +1,8 @@
 """Rule combine_epoch: search the frames of one epoch together, along moving tracks."""
 
+from dehalo._campaign.epochs import read_views, star_velocity
 from dehalo._combine.epoch import Settings, combine
 from dehalo._formats.epoch import write_empty_epoch, write_epoch
-from dehalo._stages.epochs import read_views, star_velocity
 from dehalo._workflow.job import Job, run
 
 

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 
 from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.state import Settings
+from dehalo._deconvolve.model import Settings
 from dehalo._formats.calibrated import read_calibrated
 from dehalo._formats.core import read_core
 from dehalo._formats.deconvolved import write_deconvolved

@@ -1,7 +1,7 @@
 """Rule fit_orbits: a target's orbits, masses, predictions and limits, or a note on what is missing for them."""
 
+from dehalo._campaign.targets import finish_target
 from dehalo._formats.targets import write_target
-from dehalo._stages.targets import finish_target
 from dehalo._workflow.job import Job, run
 
 

@@ -1,6 +1,6 @@
 """Rule link_orbits: link a target's detections across epochs, and fit the orbits that they give."""
 
-from dehalo._stages.targets import link_target
+from dehalo._campaign.targets import link_target
 from dehalo._workflow.job import Job, run
 
 

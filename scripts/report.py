@@ -1,7 +1,7 @@
 """Rule report: the static pages of the campaign."""
 
+from dehalo._campaign.campaign import gather
 from dehalo._report.pages import write_report
-from dehalo._stages.campaign import gather
 from dehalo._workflow.job import Job, run
 
 

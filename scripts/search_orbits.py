@@ -1,6 +1,6 @@
 """Rule search_orbits: one share of the search along orbits for moons that no epoch shows."""
 
-from dehalo._stages.targets import search_part
+from dehalo._campaign.targets import search_part
 from dehalo._workflow.job import Job, run
 
 

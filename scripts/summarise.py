@@ -1,6 +1,6 @@
 """Rule summarise: the campaign's tables of frames, candidates and astrometry."""
 
-from dehalo._stages.campaign import gather, write_summary
+from dehalo._campaign.campaign import gather, write_summary
 from dehalo._workflow.job import Job, run
 
 

@@ -8,11 +8,11 @@ from support import describe, write_frame
 from dehalo._calibrate import detector
 from dehalo._calibrate.frame import Quality
 from dehalo._calibrate.sky import estimate_sky
+from dehalo._campaign.calibration import calibrate, read_exposure
 from dehalo._errors import DataError
 from dehalo._formats.calibrated import read_calibrated, write_calibrated
 from dehalo._formats.provenance import Provenance
 from dehalo._numerics.arrays import Box
-from dehalo._stages.calibration import calibrate, read_exposure
 
 
 @pytest.mark.parametrize("lit_row", [0, 1])

@@ -10,9 +10,9 @@ from astropy.wcs import WCS
 from support import describe, moon_scene
 
 import dehalo
+from dehalo._campaign.calibration import read_exposure
 from dehalo._inventory.listing import file_id, list_files
 from dehalo._inventory.orientation import sky_matrix
-from dehalo._stages.calibration import read_exposure
 
 PIXELS = np.random.default_rng(0).integers(0, 30000, (37, 50)).astype(np.float32)
 TURN = np.radians(25)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from dehalo._deconvolve.psf_step import Linearised, PsfProblem, Scene, SmoothPrior, psf_step
 from scipy import ndimage, signal
 
 from dehalo._deconvolve.object_step import EdgePrior, ObjectSolver
-from dehalo._deconvolve.psf_step import Linearised, PsfProblem, Scene, SmoothPrior, psf_step
 from dehalo._detect import classic
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.convolve import Grid, correlate, gradient, gradient_adjoint

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.stats import mad_std
+from dehalo._deconvolve.state import Settings
 from scipy import ndimage, signal
 from support import SMALL, moon_scene, settings
 
@@ -12,7 +13,6 @@ import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.moffat import fit_core
 from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.state import Settings
 from dehalo._detect.inject import inject
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import fwhm

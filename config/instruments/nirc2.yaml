@@ -19,6 +19,10 @@ values:
   use_wcs: false  # the archive's WCS keeps the scale and angle from before 2015
   pupil_pa_deg: "{PARANG}"
   latitude_deg: 19.826
+  diameter_m: 10.5  # the round pupil with the same core
+  wavelengths_um: {z: 1.031, Y: 1.018, J: 1.248, H: 1.633, K: 2.196, Ks: 2.146, Kp: 2.124, Lp: 3.776, Ms: 4.670,
+    Jcont: 1.213, Hcont: 1.580, Kcont: 2.271, PaBeta: 1.290, FeII: 1.646, CH4_short: 1.592, CH4_long: 1.681,
+    Br_gamma: 2.169, He1_B: 2.056, H2O: 3.063, PAH: 3.290, Br_alpha: 4.052}
   saturation: 12000
   linearity: [1.001, -6.9e-6, -7.0e-11]
 cases:

@@ -15,6 +15,8 @@ values:
   dark_setup: "{ESO DET DIT1} {ESO DET READ CURNAME} camera {CAMERA}"
   bias_setup: "{ESO DET READ CURNAME} camera {CAMERA}"
   flat_setup: "{ESO INS3 OPTI5 NAME} camera {CAMERA}"
+  diameter_m: 8.0
+  wavelengths_um: {V: 0.554, R_PRIM: 0.626, N_R: 0.646, CntHa: 0.645, VBB: 0.735, I_PRIM: 0.790, N_I: 0.817}
   scale_mas: 3.6  # the PIXSCAL card is not the scale of any frame
   pupil_pa_deg: "{ESO TEL PARANG START}"
   latitude_deg: -24.627

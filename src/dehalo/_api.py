@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
-from dehalo._calibrate.frame import Quality, prepare
+from dehalo._calibrate.frame import prepare
+from dehalo._calibrate.quality import Quality
 from dehalo._config.settings import resolve
-from dehalo._core_fit.moffat import fit_core
+from dehalo._core_fit.start import fit_core
 from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.state import Settings
+from dehalo._deconvolve.model import Settings
 from dehalo._detect.candidates import detect
 from dehalo._errors import DataError
 from dehalo._formats import layouts
+from dehalo._formats.calibrated import diffraction_px
 from dehalo._formats.cells import limit_rows
-from dehalo._formats.detection import candidate_rows
+from dehalo._formats.detection import candidate_rows, outline_rows
 from dehalo._formats.tables import to_table
 from dehalo._inventory.orientation import sky_matrix
 from dehalo._numerics.arrays import Array
@@ -42,6 +44,8 @@ class Reduction:
     diameter_px: float
     psf_fwhm_px: float
     flags: tuple[str, ...]
+    outline: Table = field(default_factory=Table)
+    outline_centre: tuple[float, float] = (np.nan, np.nan)
 
     @property
     def moons(self) -> Table:
@@ -66,7 +70,8 @@ def reduce_frame(
 
     Pixels that are NaN, masked, or true in `mask` are ignored. The sky columns need both `scale_mas` and `up_pa_deg`,
     the position angle of +y, and are masked otherwise. `settings` takes the config's `deconvolve` and `detect` keys, as
-    in `{"detect.threshold": 6}`. A frame with no peak gives an empty table; one with no body raises `DehaloError`.
+    in `{"detect.threshold": 6}`, with `calibrate.primary` and the instrument's `saturation`, `wavelength_um` and
+    `diameter_m`. A frame with no peak gives an empty table. One with no body, or whose fit fails, raises `DehaloError`.
     """
     given = {"scale_mas": scale_mas, "up_pa_deg": up_pa_deg}
     config = resolve(("settings", dict(settings or {})), ("reduce_frame", {"instrument": given}))
@@ -75,8 +80,12 @@ def reduce_frame(
         raise DataError(
             f"the image has shape {pixels.shape}. Give one two-dimensional frame, and a mask of the same shape"
         )
-    frame = prepare(pixels, None if mask is None else np.asarray(mask, bool) * np.uint8(Quality.BAD))
-    fit = deconvolve(frame, fit_core(frame), Settings(**config["deconvolve"]))
+    instrument, quality = config["instrument"], np.zeros(pixels.shape, np.uint8)
+    quality[pixels >= (instrument["saturation"] or np.inf)] = Quality.SATURATED
+    quality[np.zeros(pixels.shape, bool) if mask is None else np.asarray(mask, bool)] = Quality.BAD
+    frame = prepare(pixels, quality, near=config["calibrate"]["primary"])
+    core = fit_core(frame, diffraction_px=diffraction_px(instrument))
+    fit = deconvolve(frame, core, Settings(**config["deconvolve"]))
     found = detect(frame, fit, **config["detect"])
     matrix = None if scale_mas is None or up_pa_deg is None else sky_matrix(scale_mas, up_pa_deg, mirrored=mirrored)
     return Reduction(
@@ -93,4 +102,6 @@ def reduce_frame(
         diameter_px=found.primary.diameter,
         psf_fwhm_px=found.primary.psf_fwhm,
         flags=found.primary.flags,
+        outline=to_table(layouts.OUTLINE, outline_rows(found.primary, matrix)),
+        outline_centre=found.primary.centre,
     )

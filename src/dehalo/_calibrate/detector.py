@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from dehalo._calibrate.frame import Quality, despiked
+from dehalo._calibrate.quality import Quality, despiked
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.robust import median3, spread

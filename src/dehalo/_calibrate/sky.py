@@ -8,9 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._calibrate.detector import deviant
-from dehalo._calibrate.frame import despiked
-from dehalo._calibrate.limb import find_body
-from dehalo._numerics.arrays import Array, Box, centroid
+from dehalo._calibrate.primary import strongest
+from dehalo._calibrate.quality import despiked
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.robust import Zones, spread
 
 SOURCE_SIGMA = 4.0
@@ -27,13 +27,8 @@ class _Exposure:
         self.smooth = despiked(np.nan_to_num(self.rest), np.isfinite(image))
         self.noise = max(spread(np.diff(np.nan_to_num(image), axis=0)) / np.sqrt(2), 1e-30)
         self.position, self.size = np.full(2, np.inf), 0.0
-        blurred = ndimage.gaussian_filter(self.smooth, 1.5)
-        if has_target and blurred.max() > 10 * self.noise:
-            body, _ = find_body(blurred)
-            self.position, self.size = (
-                np.array(centroid(body * blurred, Box.of(image.shape))),
-                float(np.sqrt(body.sum())),
-            )
+        if has_target and (target := strongest(ndimage.gaussian_filter(self.smooth, 1.5), self.noise)):
+            self.position, self.size = np.array(target.position), float(np.sqrt(target.mask.sum()))
 
     def remove_halo(self, rough_sky: Array) -> None:
         """Subtract the target's radial profile, measured above a rough sky so that it takes none of the pattern."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
+from dehalo._campaign.targets import fit_astrometry, predictions
 from dehalo._cli.main import DONE, SOME_FAILED
 from dehalo._cli.run import layers
 from dehalo._cli.terminal import orbit_line, say
@@ -17,7 +18,6 @@ from dehalo._formats.text import to_number
 from dehalo._inventory.listing import content_hash
 from dehalo._inventory.times import parse_mjd
 from dehalo._plots.orbits import draw_orbits
-from dehalo._stages.targets import fit_astrometry, predictions
 from dehalo._workflow import ledger
 from dehalo._workflow.digests import code_digest
 

@@ -11,15 +11,15 @@ from dehalo._combine.chance import NULL_RANK, Trials
 from dehalo._combine.speckles import LEAST_FRAMES, Speckles
 from dehalo._combine.stack import VELOCITY_STEP, SkyGrid, Stack, velocity_grid
 from dehalo._combine.tracks import Track, Verdict, fast_lines, judge, pixels_along, refine
-from dehalo._combine.views import CEILING_STEP, View
+from dehalo._combine.views import View
 from dehalo._detect.limits import Limits, detection_limits
+from dehalo._moons.accuracy import position_covariance
 from dehalo._numerics.arrays import Array
-from dehalo._numerics.points import local_peaks
+from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.robust import Zones, clipped_spread
-from dehalo._sources.accuracy import position_covariance
-from dehalo._sources.matched import ZONE_AREA
 
 MINUTES_PER_DAY = 1440
+ZONE_AREA = 250  # FWHM^2: about a hundred independent samples, for a spread good to 7%
 LISTED = 0.3  # tracks are listed down to this many expected by chance
 MOST_ROUNDS, MOST_PEAKS = 4, 40
 MOST_CUTOUTS, CUTOUT_FWHM, CUTOUT_SIDE = 12, 3.0, 25
@@ -238,11 +238,7 @@ class _Search:
         return [replace(track, flux=-track.flux).steady_snr / self.spread_at(track) for track in tracks]
 
     def limits(self, error: Array, threshold: float) -> Limits:
-        view = self.views[len(self.views) // 2]
-        ceiling = ndimage.map_coordinates(
-            view.ceiling, self.grid.pixels_in(view) / CEILING_STEP, order=0, mode="nearest"
-        )
-        return detection_limits(error, self.separation, self.width, threshold, ceiling)
+        return detection_limits(error, self.separation, self.width, threshold)
 
 
 def combine(views: list[View], settings: Settings, star_velocity: Array | None = None) -> Epoch:

@@ -1,0 +1,4 @@
+"""The settings: their defaults, types and checks.
+
+May import: _formats.
+"""

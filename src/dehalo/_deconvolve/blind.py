@@ -1,158 +1,151 @@
-"""Blind deconvolution of one frame: the order of the steps, and their result."""
+"""Blind deconvolution of one frame: the order of the steps."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dehalo._calibrate.frame import Frame
-from dehalo._core_fit.moffat import Core
-from dehalo._deconvolve import near, wide
-from dehalo._deconvolve.moons import Search
-from dehalo._deconvolve.seeds import seed_bright_moons
-from dehalo._deconvolve.state import Fit, Settings
+from dehalo._core_fit.start import Core, fit_core
+from dehalo._deconvolve.alternation import alternate, fit_object
+from dehalo._deconvolve.model import Data, Model, Settings, Weights
+from dehalo._deconvolve.object_step import edge_prior
+from dehalo._deconvolve.result import Deconvolved
+from dehalo._deconvolve.sources import find_neighbours, find_sources, width_of_moons
+from dehalo._deconvolve.verdict import DIVERGED, judge
+from dehalo._deconvolve.weights import fit_sky, measure_noise, weigh
+from dehalo._deconvolve.wings import first_mu, fit_wings
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.body import plateau
+from dehalo._numerics.convolve import Grid
+from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.noise import Noise
-from dehalo._numerics.points import Source
-from dehalo._numerics.robust import cauchy_weight
-from dehalo._sources.matched import FULL_THROUGHPUT, Throughput
+from dehalo._psf.optics import Optics
+from dehalo._psf.prior import Rings
 
-FIRST_ALTERNATIONS = 12
-FIRST_STIFFNESS = 10.0  # a flat, sharp object at first lets the PSF find its width quickly
-CALM = 3  # alternations in a row within the tolerance
-SEARCH_ROUNDS = 3
-DIVERGED = "the fit diverged. Look at the frame; if it is sound, set deconvolve.mu_obj and deconvolve.mu_psf"
+# Times the object's prior. A flat, sharp object at first lets the PSF find its width quickly.
+FIRST_STIFFNESS = np.geomspace(10, 1, 12, endpoint=False)
+SELF_SUFFICIENT = 3.0, 6.0  # FWHM across: over these sizes a body comes to show the PSF's core by itself
 
 
 @dataclass(frozen=True)
-class Deconvolved:
-    """The fit in the frame's units. `psf` covers `offsets`, and sums to one within a frame's size of its origin."""
+class Task:
+    """What no step changes. `noise` is the frame's own, from before any fit."""
 
-    body: Array
-    psf: Array
-    offsets: Box
-    model: Array
-    background: Array
-    moons: Array
-    residual: Array
-    weight: Array
-    sources: tuple[Source, ...]
-    throughput: Throughput
+    data: Data
     noise: Noise
-    mu_obj: float
-    mu_psf: float
-    alternations: int
-    converged: bool
-
-    @property
-    def robust(self) -> Array:
-        """Equation 9 on the whitened residuals, in which the moons are outliers."""
-        return cauchy_weight(np.nan_to_num(self.residual * np.sqrt(self.weight))) * (self.weight > 0)
-
-    @property
-    def psf_on_frame(self) -> Array:
-        return reframe(self.psf, self.offsets, Box.centred(self.body.shape))
+    settings: Settings
+    optics: Optics
+    rings: Rings
+    hidden: bool
 
 
-def _first_guess(fit: Fit) -> int:
-    """Part the body from the PSF's core, before any outlier or moon is known."""
-    count = min(FIRST_ALTERNATIONS, fit.settings.max_alternations)
-    alternation = near.Alternation(fit, wings_known=False)
-    alternation.reweight()
-    for done in range(count):
-        stiffer = FIRST_STIFFNESS ** (1 - done / count)
-        alternation.alternate(stiffer=stiffer, momentum=2 < done < count - 1)
-    alternation.finish()
-    near.recentre(fit)
-    return count
+@dataclass(frozen=True)
+class Fit:
+    """What the steps refine in turn. `mu` is the weight of the PSF's prior in each ring."""
+
+    model: Model
+    weights: Weights
+    mu: Array
+    alternations: int = 0
+    converged: bool = True
 
 
-def _refine(fit: Fit, done: int) -> tuple[int, bool]:
-    """Alternate until the PSF's core stops changing."""
-    alternation, changes = near.Alternation(fit, wings_known=True), [np.inf]
-    alternation.follow_moons()
-    while done < fit.settings.max_alternations and max(changes[-CALM:]) > fit.settings.tolerance:
-        changes.append(alternation.alternate(stiffer=1.0, momentum=len(changes) > 2))
-        done += 1
-    alternation.finish()
-    return done, max(changes[-CALM:]) <= fit.settings.tolerance
+def _start(frame: Frame, core: Core, settings: Settings) -> tuple[Task, Fit]:
+    data, noise = Data(frame.signal(), frame.good, frame.saturated), frame.noise.scaled(1 / frame.plateau)
+    whole, lit = Box.of(core.body.shape), core.body > 0
+    box = spanned = Box.holding(lit).grown(4 + int(0.1 * np.sqrt(lit.sum() / np.pi))) & whole
+    for star in core.stars:  # its halo must not wrap round the frame
+        spanned |= Box.around(star.x, star.y, 0) & whole
+    grid, stars = Grid.of(whole, spanned), tuple(star.scaled(1 / frame.plateau) for star in core.stars)
+    body, sky = core.body[box.slices] / np.float32(frame.plateau), np.zeros(whole.shape, np.float32)
+    model = Model(grid, box, body, core.psf.image(grid.offsets), stars, sky).rescaled(plateau(body))
+    least, width = core.resolution.least, core.resolution.width
+    pull = 1.0 if data.saturated[lit].any() else float(np.interp(model.diameter / width, SELF_SUFFICIENT, (1, 0)))
+    task = Task(
+        data, noise, settings, Optics(least, (least + 2 * width) / 3, pull), Rings.of(grid.offsets), core.hidden
+    )
+    return task, Fit(model, weigh(data, model, noise, 1.0), first_mu(task.rings, model, settings))
 
 
-def _object_step(fit: Fit) -> None:
-    if np.count_nonzero(fit.body) > 1:
-        near.Alternation(fit, wings_known=True).object_step(steps=2 * near.OBJECT_STEPS)
+def _part_body_from_core(task: Task, fit: Fit, stiffness: Array) -> Fit:
+    if task.hidden:
+        return fit
+    least = max(task.optics.least, width_of_moons(fit.model, fit.weights) * (fit.alternations > 0))
+    optics = replace(task.optics, least=least, width=max(task.optics.width, least))
+    stiffness = stiffness[: task.settings.max_alternations - fit.alternations]
+    model, count, converged = alternate(task.data, fit.model, fit.weights, task.settings, optics, stiffness)
+    return replace(fit, model=model, alternations=fit.alternations + count, converged=converged)
+
+
+def _fit_whole_frame(task: Task, fit: Fit, rounds: int) -> Fit:
+    """The PSF's wings and the background; then the object under them, the noise and the sky."""
+    data, model, weights, mu = task.data, fit.model, fit.weights, fit.mu
+    weights = weigh(data, model, weights.noise, weights.correlation)
+    for _ in range(rounds):
+        model, mu = fit_wings(data, model, weights, task.settings, task.rings, mu, task.optics)
+        model = model if task.hidden else fit_object(data, model, weights, task.settings)
+        weights = measure_noise(data, model, weights, task.noise)
+    return replace(fit, model=fit_sky(data, model, weights), weights=weights, mu=mu)
+
+
+def _solve(task: Task, fit: Fit) -> Fit:
+    """Part the body from the PSF's core, fit the wings and find the moons; then do it again, knowing them."""
+    data, settings, model = task.data, task.settings, fit.model
+    if model.sources:  # a field star's halo lies over the body
+        model, _ = fit_wings(data, model, fit.weights, settings, task.rings, fit.mu, task.optics)
+    if not task.hidden:
+        model = fit_object(data, model, fit.weights, settings, FIRST_STIFFNESS[0])
+        model = find_neighbours(data, model, fit.weights, settings)
+    fit = _part_body_from_core(task, replace(fit, model=model), FIRST_STIFFNESS)
+    fit = _fit_whole_frame(task, fit, 2)
+    model = find_sources(data, fit.model, fit.weights, fit.mu, settings.source_threshold, settings.max_sources)
+    fit = _fit_whole_frame(task, replace(fit, model=model), int(bool(model.sources)))
+    fit = _part_body_from_core(task, fit, np.ones(settings.max_alternations))
+    return _fit_whole_frame(task, fit, 2)
+
+
+def _result(frame: Frame, core: Core, task: Task, fit: Fit) -> Deconvolved:
+    model, weights, unit, whole = fit.model, fit.weights, np.float32(frame.plateau), fit.model.grid.window
+    total = float(reframe(model.psf, model.grid.offsets, Box.centred(whole.shape)).sum(dtype=float))
+    background = model.sky * unit + np.float32(frame.background)
+    return Deconvolved(
+        body=reframe(model.body, model.box, whole) * np.float32(total * frame.plateau),
+        psf=model.psf / np.float32(total),
+        grid=model.grid,
+        model=model.halo * unit + background,
+        background=background,
+        moons=(model.light - model.halo) * unit,
+        residual=frame.image - (model.halo * unit + background),
+        weight=frame.good / weights.noise.variance(model.halo).astype(float) / frame.plateau**2,
+        sources=tuple(source.scaled(total * frame.plateau) for source in model.sources),
+        noise=weights.noise.scaled(frame.plateau),
+        correlation=weights.correlation,
+        mu_obj=edge_prior(model, weights, task.settings).mu,
+        mu=fit.mu,
+        hidden=task.hidden,
+        alternations=fit.alternations,
+        converged=fit.converged,
+        verdict=judge(task.data, model, weights, core.resolution.width, task.noise),
+    )
 
 
 def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
-    """Recover the object, the PSF, the background and the point sources of one frame."""
-    try:
-        return _deconvolve(frame, core, settings)
-    except (ArithmeticError, np.linalg.LinAlgError) as error:
-        raise DataError(DIVERGED) from error
+    """Recover the object, the PSF, the background and the point sources of one frame. See the result's `verdict`.
 
-
-def _deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
-    fit = Fit(frame, core, settings)
-    wide.guess_wings(fit)
-    seed_bright_moons(fit, resolved=core.resolved)
-    done, converged = _first_guess(fit) if core.resolved else 0, True
-    if not fit.body.any():
+    If a fit is in doubt, the rival starts are tried too, and the soundest fit is kept.
+    """
+    fits: list[Deconvolved] = []
+    for threshold in (None, *core.rivals):
+        with suppress(DataError), breaking_down(DIVERGED):
+            start = core if threshold is None else fit_core(frame, resolution=core.resolution, threshold=threshold)
+            task, fit = _start(frame, start, settings)
+            fits.append(_result(frame, start, task, _solve(task, fit)))
+            if not (fits[-1].verdict.failure or fits[-1].verdict.flags):
+                break
+    if not fits:
         raise DataError(DIVERGED)
-    fit.measure_shapes()
-    wings = wide.Wings(fit)
-    wings.step(10)
-    _object_step(fit)
-    wide.reweight(fit, surface=False)
-    wings.step(12, adapt=True)
-    wide.reweight(fit)
-    if Search(fit).update_sources(FULL_THROUGHPUT):
-        wide.reweight(fit)
-    wings.step(12, adapt=True)
-    if core.resolved:
-        done, converged = _refine(fit, done)
-    fit.measure_shapes()
-    wings.step(12, adapt=True)
-    _object_step(fit)
-    wide.reweight(fit)
-    wings.step(15)
-    search = Search(fit)
-    assert wings.local is not None
-    throughput = search.throughput(wings.local, 15)
-    for round_ in range(SEARCH_ROUNDS):
-        if not search.update_sources(throughput):
-            break
-        wide.reweight(fit)
-        wings.step(12)
-        if round_ < SEARCH_ROUNDS - 1:
-            search = Search(fit)
-    return _result(fit, frame, throughput, float(np.median(wings.mu)), done, converged)
-
-
-def _result(
-    fit: Fit, frame: Frame, throughput: Throughput, mu_psf: float, alternations: int, converged: bool
-) -> Deconvolved:
-    unit, halo, moons = np.float32(fit.unit), fit.halo(), fit.moons()
-    if not np.isfinite(halo).all():
-        raise DataError(DIVERGED)
-    total = float(reframe(fit.scene.psf, fit.grid.offsets, Box.centred(frame.image.shape)).sum(dtype=float))
-    background = (fit.surface + np.float32(fit.scene.background)) * unit + np.float32(frame.background)
-    model = halo * unit + background
-    return Deconvolved(
-        body=reframe(fit.body, fit.grid.body, fit.whole) * np.float32(total * fit.unit),
-        psf=fit.scene.psf / np.float32(total),
-        offsets=fit.grid.offsets,
-        model=model,
-        background=background,
-        moons=moons * unit,
-        residual=frame.image - model,
-        weight=frame.good / fit.noise.variance(halo).astype(float) / fit.unit**2,
-        sources=tuple(Source(source.x, source.y, source.flux * total * fit.unit) for source in fit.scene.sources),
-        throughput=throughput,
-        noise=fit.noise.scaled(fit.unit),
-        mu_obj=near.mu_obj(fit),
-        mu_psf=mu_psf,
-        alternations=alternations,
-        converged=converged,
-    )
+    return min(fits, key=lambda fit: fit.verdict.rank)

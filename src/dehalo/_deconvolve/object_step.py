@@ -6,9 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dehalo._deconvolve.model import Model, Settings, Weights
 from dehalo._numerics.arrays import Array
+from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid, gradient, gradient_adjoint, laplacian_spectrum
 
+KNEE = 1.0  # plateaus per pixel; lower makes the limb too sharp, higher lets the PSF shrink without end
+MU_OBJ_GAIN = 2.5
+MU_OBJ_PER_SNR = 0.4
+LEAST_MU_OBJ = 12.0  # without a floor, a small body roughens, which lowers mu, which roughens it
 SHRINK = 0.04  # the gradient, in plateaus per pixel, that one iteration can flatten: sets the pace, not the answer
 
 
@@ -37,50 +43,67 @@ class EdgePrior:
         return self.mu / (norm * (1 + np.minimum((norm - self.epsilon) / self.knee, 2)))
 
 
-class ObjectSolver:
+def edge_prior(model: Model, weights: Weights, settings: Settings, stiffer: float = 1.0) -> EdgePrior:
+    """`mu` is the inverse of the object's mean gradient, as for a Laplace prior: low for a small or cloudy body.
+
+    It is capped by the S/N of a pixel on the body. Beyond that the markings are flattened and the PSF bends to them.
+    """
+    level, area = plateau(model.body), np.pi * model.diameter**2 / 4
+    if settings.mu_obj:
+        return EdgePrior(stiffer * settings.mu_obj, settings.epsilon, KNEE)
+    roughness = EdgePrior(1.0, settings.epsilon, KNEE).cost(np.pad(model.body, 1))
+    light = np.median(model.light[model.box.slices][model.body >= level])
+    snr = light / np.sqrt(weights.noise.variance(light))
+    mu = min(stiffer * min(MU_OBJ_GAIN * area / roughness, model.diameter), np.sqrt(stiffer) * MU_OBJ_PER_SNR * snr)
+    return EdgePrior(
+        float(max(mu / np.sqrt(weights.correlation), np.sqrt(stiffer) * LEAST_MU_OBJ)), settings.epsilon, KNEE
+    )
+
+
+@dataclass(frozen=True)
+class Duals:
+    """The multipliers of the data term, the penalty and the bounds. With them, a few steps follow a PSF that changed."""
+
+    data: Array
+    slope: Array
+    bound: Array
+
+
+def object_step(
+    grid: Grid,
+    body: Array,
+    psf: Array,
+    data: Array,
+    weight: Array,
+    support: Array,
+    prior: EdgePrior,
+    steps: int,
+    duals: Duals | None = None,
+) -> tuple[Array, Duals]:
     """Minimise equation 2 over the object by ADMM, which solves the convolution exactly in Fourier space.
 
-    The data term, the penalty and the bounds each get a copy of the object. Their multipliers are kept between
-    calls, so a few iterations follow a PSF that changed a little.
+    `body` and `support` cover the grid's body, `psf` its offsets, `data` and `weight` its window.
     """
-
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self._laplacian = laplacian_spectrum(grid.shape)
-        self._data_dual = np.zeros(grid.window.shape, np.float32)
-        self._slope_dual = np.zeros((2, *grid.body.shape), np.float32)
-        self._bound_dual = np.zeros(grid.body.shape, np.float32)
-
-    def solve(
-        self, body: Array, psf: Array, data: Array, weight: Array, support: Array, prior: EdgePrior, steps: int
-    ) -> Array:
-        """`body` and `support` cover the grid's body, `psf` its offsets, `data` and `weight` its window."""
-        grid, inside = self.grid, (slice(0, body.shape[0]), slice(0, body.shape[1]))
-        transfer = grid.spectrum(psf)
+    duals = duals or Duals(np.zeros_like(data), np.zeros((2, *body.shape), body.dtype), np.zeros_like(body))
+    transfer = grid.spectrum(psf)
+    blurred = grid.convolve(transfer, body)
+    lit = (blurred >= 0.3 * np.median(blurred[grid.body.slices][support])) & (weight > 0)
+    rho_data = np.float32(0.5 * np.median(weight[lit]) if lit.any() else 1)
+    rho = np.float32(prior.mu / SHRINK)
+    inverse = 1 / (rho_data * np.abs(transfer) ** 2 + rho * (laplacian_spectrum(grid.shape) + 1))
+    trust, slopes, padded = weight / (weight + rho_data), gradient(body), np.zeros(grid.shape, np.float32)
+    for _ in range(steps):
+        now = gradient(body)
+        fitted = blurred + duals.data / rho_data
+        fitted += trust * (data - fitted)
+        for _ in range(2):
+            slopes = (now + duals.slope / rho) * (rho / (rho + prior.stiffness(slopes)))
+        bounded = np.maximum(body + duals.bound / rho, 0) * support
+        gaps = Duals(rho_data * (blurred - fitted), rho * (now - slopes), rho * (body - bounded))
+        duals = Duals(duals.data + gaps.data, duals.slope + gaps.slope, duals.bound + gaps.bound)
+        padded[grid.valid] = duals.data + gaps.data
+        pull = grid.spectrum(padded) * transfer.conj()
+        pull += grid.spectrum(gradient_adjoint(duals.slope + gaps.slope) + duals.bound + gaps.bound)
+        body = body - grid.image(pull * inverse)[: body.shape[0], : body.shape[1]]
         blurred = grid.convolve(transfer, body)
-        lit = (blurred > 0.3 * blurred.max()) & (weight > 0)
-        rho_data = np.float32(0.5 * np.median(weight[lit] if lit.any() else weight[weight > 0]))
-        rho = np.float32(prior.mu / SHRINK)
-        inverse = 1 / (rho_data * np.abs(transfer) ** 2 + rho * (self._laplacian + 1))
-        trust = weight / (weight + rho_data)
-        bounded, slopes = body, gradient(body)
-        for _ in range(steps):
-            now = gradient(body)
-            fitted = blurred + self._data_dual / rho_data
-            fitted += trust * (data - fitted)
-            target = now + self._slope_dual / rho
-            for _ in range(2):
-                slopes = target * (rho / (rho + prior.stiffness(slopes)))
-            bounded = np.maximum(body + self._bound_dual / rho, 0) * support
-            data_gap, slope_gap, bound_gap = rho_data * (blurred - fitted), rho * (now - slopes), rho * (body - bounded)
-            self._data_dual += data_gap
-            self._slope_dual += slope_gap
-            self._bound_dual += bound_gap
-            padded = np.zeros(grid.shape, np.float32)
-            padded[grid.valid] = self._data_dual + data_gap
-            pull = grid.spectrum(padded) * transfer.conj()
-            pull += grid.spectrum(gradient_adjoint(self._slope_dual + slope_gap) + self._bound_dual + bound_gap)
-            pull *= inverse
-            body = body - grid.image(pull)[inside]
-            blurred = grid.convolve(transfer, body)
-        return np.maximum(body, 0) * support
+    return (np.maximum(body, 0) * support).astype(np.float32), duals

@@ -2,40 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from dehalo._calibrate.frame import Frame, Quality
-from dehalo._deconvolve.blind import Deconvolved
+from dehalo._calibrate.frame import Frame
+from dehalo._calibrate.quality import Quality, edge_distance, has
+from dehalo._deconvolve.result import Deconvolved
 from dehalo._detect import classic
 from dehalo._detect.limits import Limits, detection_limits
-from dehalo._detect.primary import BARELY_RESOLVED, Primary, measure_primary
+from dehalo._detect.primary import Primary, measure_primary
+from dehalo._errors import DataError
+from dehalo._moons.accuracy import dmag_error, photocentre_variance
+from dehalo._moons.field import Field
+from dehalo._moons.outliers import sharp_outliers
+from dehalo._moons.shapes import LIMB_ZONE, Kind
+from dehalo._moons.survey import NEAREST, Peak, Survey, survey, worth_modelling
 from dehalo._numerics.arrays import Array, Box, reframe
-from dehalo._numerics.body import limb_distance
-from dehalo._numerics.convolve import correlate
-from dehalo._numerics.points import Source, Stamp, local_peaks, peak_position
-from dehalo._sources.accuracy import dmag_error, photocentre_variance, position_covariance
-from dehalo._sources.matched import FluxMap, MatchedFilter, centred_core, core_offset
-from dehalo._sources.outliers import sharp_outliers
-from dehalo._sources.shape import (
-    BRIGHTEST_SPECKLE,
-    EDGE_ZONE,
-    LIMB_ZONE,
-    Kind,
-    classify,
-    edge_distance,
-    is_shoulder,
-    speckle_ceiling,
-)
+from dehalo._numerics.guard import breaking_down
+from dehalo._numerics.peaks import segments
+from dehalo._numerics.points import core_of
+from dehalo._psf.prior import Rings
 
 TRACK_PIXELS = 3  # an outlier at least this long is a cosmic ray
+EDGE_ZONE = 1.3  # FWHM from the end of the data, within which a shape cannot be tested
+MODELLED = 4.0  # Gaussian sigma: rarer peaks are subtracted before the map's spread is measured
+MOST_MODELLED = 40
+NO_MAP = (
+    "the residuals could not be searched. Look at the frame's picture in the report, and exclude it if it is spoilt"
+)
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A peak. `covariance` is that of its offset from the photocentre, in px^2; `limb` its distance from the body."""
+    """A peak. `covariance` is that of its offset from the photocentre, in px^2; `limb` its distance from the body.
+
+    `odds` is the chi-squared by which a moon beats the best `rival`. `trail` is how far it is drawn out, in px.
+    """
 
     x: float
     y: float
@@ -45,16 +49,27 @@ class Candidate:
     snr: float
     kind: Kind
     limb: float
+    false_alarm: float = np.nan
+    rival: str = ""
+    odds: float = np.nan
+    trail: float = np.nan
     masked: bool = False  # an outlier that was left out of the maps
 
 
 @dataclass(frozen=True)
 class Detection:
-    """`contrast` holds fluxes relative to the primary's, so that frames of any transparency add."""
+    """`contrast` and its `error` are fluxes relative to the primary's, so that frames of any transparency add.
 
-    contrast: FluxMap
-    sigma: Array
-    ceiling: Array
+    `speckled` is the speckles' share of that variance, `skew` their skewness, and `threshold` the S/N that a moon
+    needs. `response` is the map of a unit source.
+    """
+
+    contrast: Array
+    error: Array
+    speckled: Array
+    skew: float
+    threshold: Array
+    response: Array
     sigma_paper: Array
     median_subtracted: Array
     primary: Primary
@@ -63,121 +78,129 @@ class Detection:
     trusted: Array  # where a peak can be confirmed: clear of the limb and the edge
     limits: Limits
 
+    @property
+    def sigma(self) -> Array:
+        return self.contrast / self.error
 
-def _defects(outliers: Array, whitened: Array, sigma: Array, threshold: float) -> list[tuple[int, int, Kind]]:
+
+def _field(frame: Frame, fit: Deconvolved) -> Field:
+    """In units of the frame's plateau."""
+    unit, box = np.float32(frame.plateau), Box.holding(fit.body > 0)
+    moons = np.maximum(fit.moons, 0)
+    weight = (fit.weight / (1 + fit.weight * fit.noise.eta * moons) * float(unit) ** 2).astype(np.float32)
+    root, core = np.sqrt(weight) / unit, core_of(fit.psf, fit.grid.offsets, 3)
+    outliers = sharp_outliers(np.where(frame.good, fit.residual - fit.moons, 0) * root, core, moons=moons * root)
+    data = np.where(frame.good, frame.image - fit.background, 0) / unit
+    stiffness = Rings.of(fit.grid.offsets).paint(2 * fit.mu)
+    return Field(
+        data,
+        weight / np.float32(fit.correlation),
+        outliers,
+        fit.body[box.slices] / unit,
+        box,
+        fit.grid,
+        fit.psf,
+        stiffness,
+    )
+
+
+def _kind(peak: Peak, field: Field, found: Survey, night: Array, edge: Array, false_alarm: float) -> Kind:
+    """The hypothesis that wins, unless the peak's place or its rarity leaves it in doubt."""
+    kind, pixel, width = peak.shape.kind, (peak.row, peak.column), field.width
+    if kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY):
+        return kind
+    if edge[pixel] < (EDGE_ZONE if kind == Kind.MOON else LIMB_ZONE) * width:
+        return Kind.EDGE
+    if field.limb[pixel] < NEAREST * width or night[pixel]:
+        return Kind.LIMB
+    if kind in (Kind.MOON, Kind.AMBIGUOUS) and peak.false_alarm > false_alarm:
+        noise = (1 - found.matched.speckled[pixel]) * (found.own_error[pixel] / found.error[pixel]) ** 2
+        return Kind.MARGINAL if noise > 0.5 else Kind.SPECKLE
+    return Kind.STAR if kind == Kind.MOON and peak.shape.source.flux > field.body.sum() else kind
+
+
+def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary) -> Candidate:
+    source, covariance = peak.shape.source, peak.shape.covariance
+    return Candidate(
+        source.x,
+        source.y,
+        covariance[:2, :2] + np.eye(2) * photocentre_variance(field.width, primary.flags),
+        float(-2.5 * np.log10(source.flux / field.body.sum())),
+        dmag_error(source.flux / np.sqrt(covariance[2, 2] + 1e-30), primary.flags),
+        peak.snr,
+        kind,
+        float(field.limb[peak.row, peak.column]),
+        peak.false_alarm,
+        str(peak.shape.rival),
+        peak.shape.odds,
+        float(np.hypot(source.trail_x, source.trail_y)),
+    )
+
+
+def _defects(frame: Frame, fit: Deconvolved, field: Field, found: Survey, threshold: float) -> list[Candidate]:
     """The masked outliers that would have been peaks, so that nothing is dropped without a word."""
-    labels, _ = ndimage.label(outliers & (whitened > 0), np.ones((3, 3)))
-    defects = []
+    masked = (found.outliers | has(frame.quality, Quality.HIT)) & (field.limb > field.width)
+    light = np.where(masked, (fit.residual - fit.moons).astype(float) / frame.plateau, 0)
+    variance = fit.noise.scaled(1 / frame.plateau).variance((fit.model - fit.background) / np.float32(frame.plateau))
+    labels, peak, defects = segments(light > 0), float(field.psf.max()), []
+    area = found.matched.spectra.energy() / peak**2
     for label, part in enumerate(ndimage.find_objects(labels), 1):
-        values = whitened[part] * (labels[part] == label)
-        row, column = divmod(int(values.argmax()), values.shape[1])
-        row, column = row + part[0].start, column + part[1].start
-        if sigma[row, column] >= threshold:
+        values = light[part] * (labels[part] == label)
+        row, column = np.add(np.unravel_index(values.argmax(), values.shape), (part[0].start, part[1].start)).tolist()
+        flux = min(values.sum(), values.max() * area) / area / peak
+        if (snr := float(flux * peak * np.sqrt(area / variance[row, column]))) >= threshold:
             long = max(Box.holding(values > 0.3 * values.max()).shape) >= TRACK_PIXELS
-            defects.append((row, column, Kind.COSMIC_RAY if long else Kind.HOT_PIXEL))
+            kind, dmag = Kind.COSMIC_RAY if long else Kind.HOT_PIXEL, -2.5 * np.log10(flux / field.body.sum())
+            limb = float(field.limb[row, column])
+            defects.append(
+                Candidate(column, row, np.eye(2) / 12, dmag, dmag_error(snr, ()), snr, kind, limb, masked=True)
+            )
     return defects
 
 
-def detect(frame: Frame, fit: Deconvolved, *, threshold: float, y_stretch: float = 1.0) -> Detection:
-    """Search the residuals of `fit` for point sources above `threshold` sigma.
+def detect(
+    frame: Frame, fit: Deconvolved, *, threshold: float, false_alarm: float, y_stretch: float = 1.0
+) -> Detection:
+    """List the peaks above `threshold` sigma. A moon must also be rarer than `false_alarm` in a frame with none.
 
     `y_stretch` is a pixel's height over its width. The limits' separations are in pixel widths.
     """
-    limb, edge = limb_distance(fit.body), edge_distance(frame.quality & ~np.uint8(Quality.SATURATED) == 0)
-    primary = measure_primary(frame, fit, limb, edge)
-    width, whole = primary.psf_fwhm, Box.of(limb.shape)
-    core = centred_core(fit.psf, fit.offsets, width)
-    unit = primary.flux * float(core.max())  # the peak of a source as bright as the primary
-    core /= core.max()
-    moons = fit.moons / np.float32(unit)
-    residual = np.where(frame.good, fit.residual / np.float32(unit) - moons, 0)
-    weight = (fit.weight / (1 + fit.weight * fit.noise.eta * np.maximum(fit.moons, 0)) * unit**2).astype(np.float32)
-    whitened = residual * np.sqrt(weight)
-    outliers = sharp_outliers(whitened, core, bright=moons * np.sqrt(weight))
-    clean = weight * ~outliers
-    matched = MatchedFilter(residual, clean, core, width, limb)
-    dx, dy = core_offset(fit.psf, fit.offsets)
-    modelled = [Source(source.x + dx, source.y + dy, source.flux / primary.flux) for source in fit.sources]
-    contrast = matched.measure(residual, fit.throughput).with_sources(modelled)
-    sigma = contrast.sigma
-    share = fit.throughput.at(limb)
-    # A source enters the model, and so is measured whole, only once what the fit leaves of it clears the ceiling.
-    ceiling = speckle_ceiling(fit.model - fit.background, primary.diameter, width) / np.float32(unit)
-    small = primary.diameter < BARELY_RESOLVED * width
-    unit_covariance = position_covariance(contrast.response)
+    if fit.verdict.failure:
+        raise DataError(fit.verdict.failure)
+    with breaking_down(NO_MAP):
+        return _detect(frame, fit, threshold, false_alarm, y_stretch)
 
-    def candidate(source: Source, snr: float, kind: Kind) -> Candidate:
-        covariance = unit_covariance / snr**2 + np.eye(2) * photocentre_variance(width, barely_resolved=small)
-        dmag, error = -2.5 * np.log10(source.flux), dmag_error(snr, barely_resolved=small)
-        return Candidate(
-            source.x,
-            source.y,
-            covariance,
-            float(dmag),
-            float(error),
-            snr,
-            kind,
-            float(limb[round(source.y), round(source.x)]),
-        )
 
-    peaks, filled = [], np.nan_to_num(sigma)
-    for row, column in local_peaks(sigma, threshold, 1.2 * width):
-        source, image = Source(*peak_position(filled, row, column), float(contrast.flux[row, column])), residual
-        others = float(moons[row, column])
-        for known in modelled:
-            if (
-                np.hypot(known.x - source.x, known.y - source.y) < 0.6 * width
-                and not (Box.around(known.x, known.y, 0) & whole).empty
-            ):
-                source, image, box = known, residual.copy(), Box.around(known.x, known.y, core.shape[0] // 2) & whole
-                own = known.flux * Stamp(known.x, known.y, box, Box.centred(core.shape)).image(core)
-                image[box.slices] += own
-                others -= float(own[row - box.y0, column - box.x0])
-                break
-        kind = classify(image, clean, core, width, source.x, source.y, limb=limb[row, column], edge=edge[row, column])
-        if kind == Kind.MOON and any(is_shoulder(source, known, width) for known in modelled):
-            kind = Kind.SPECKLE
-        if kind == Kind.MOON and source.flux < max(
-            BRIGHTEST_SPECKLE * others, ceiling[row, column] / (1 if source in modelled else share[row, column])
-        ):
-            kind = Kind.SPECKLE
-        peaks.append(candidate(source, float(sigma[row, column]), kind))
-    hole = np.isnan(contrast.error) & (limb > width)  # a large defect leaves the maps no value at its middle
-    spurious = np.where(hole, residual, matched.flux_of(weight * outliers * residual))
-    spurious_sigma = np.where(hole, whitened, spurious / contrast.error)
-    for row, column, kind in _defects(outliers, whitened, spurious_sigma, threshold):
-        source = Source(column, row, float(spurious[row, column]))
-        peaks.append(replace(candidate(source, float(spurious_sigma[row, column]), kind), masked=True))
-    # The halo was fitted beside each confirmed moon and took none of it, so it stands in RESID at its full height.
-    # Against the null spread alone that height could exceed what photon noise allows, so it is capped there.
-    height = np.clip(contrast.error * np.sqrt(np.maximum(correlate(clean, np.square(core)), 0)), 1, 1 / share)
-    protected = [
-        Source(
-            source.x,
-            source.y,
-            source.flux * (float(np.nan_to_num(height[round(source.y), round(source.x)], nan=1)) - 1),
-        )
-        for source in modelled
-        if any(peak.kind == Kind.MOON and (peak.x, peak.y) == (source.x, source.y) for peak in peaks)
+def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float, y_stretch: float) -> Detection:
+    field, edge = _field(frame, fit), edge_distance(frame.quality)
+    width, whole, flux = field.width, field.grid.window, np.float32(field.body.sum())
+    primary, least = measure_primary(frame, fit, width, field.limb, edge), min(threshold, MODELLED)
+    found = survey(field, tuple(source.scaled(1 / frame.plateau) for source in fit.sources), least)
+    found = survey(
+        field, worth_modelling(field, found, MODELLED, MOST_MODELLED, on_trial=True), threshold, found, probe=True
+    )
+    peaks = [
+        _measured(peak, _kind(peak, field, found, primary.night, edge, false_alarm), field, primary)
+        for peak in found.peaks
     ]
-    separation = whole.radius(primary.x, primary.y)
-    limb_reach = separation[primary.outline].max()
-    if y_stretch != 1:
-        rows, columns = whole.coordinates()
-        separation = np.hypot((rows - primary.y) * y_stretch, columns - primary.x)
-    trusted = matched.searched & (limb >= LIMB_ZONE * width) & (edge >= EDGE_ZONE * width)
-    paper_weight = classic.paper_weight(fit.weight, fit.robust, limb <= width)
+    peaks += _defects(frame, fit, field, found, threshold)
+    trusted = found.matched.searched & ~primary.night & (field.limb >= NEAREST * width) & (edge >= EDGE_ZONE * width)
+    needed, (rows, columns) = np.maximum(found.chance.threshold(false_alarm), threshold), whole.coordinates()
+    separation = np.hypot((rows - primary.y) * y_stretch, columns - primary.x)
+    reach = int(whole.radius(primary.x, primary.y)[primary.mask].max()) + 4
+    paper_weight = classic.paper_weight(fit.weight, fit.robust, field.limb <= width)
     return Detection(
-        contrast=contrast,
-        sigma=contrast.with_sources(protected).flux / contrast.error,
-        ceiling=ceiling / share,
+        contrast=found.flux / flux,
+        error=found.error / flux,
+        speckled=found.matched.speckled,
+        skew=found.skew,
+        threshold=needed,
+        response=found.matched.typical_response(),
         sigma_paper=classic.paper_significance(fit.residual, paper_weight, fit.psf_on_frame),
         median_subtracted=classic.median_subtracted(frame.image, frame.good, width),
         primary=primary,
-        body=reframe(fit.body, whole, Box.around(primary.x, primary.y, int(limb_reach) + 4)),
+        body=reframe(fit.body, whole, Box.around(primary.x, primary.y, reach)),
         candidates=tuple(sorted(peaks, key=lambda peak: (peak.kind != Kind.MOON, -peak.snr))),
         trusted=trusted,
-        limits=detection_limits(
-            np.where(trusted, contrast.error, np.nan), separation, width, threshold, ceiling / share
-        ),
+        limits=detection_limits(np.where(trusted, found.error / flux, np.nan), separation, width, needed),
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from dehalo._calibrate.frame import fill_holes
+from dehalo._calibrate.quality import fill_holes
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.convolve import correlate
 

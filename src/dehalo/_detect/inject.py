@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dehalo._calibrate.frame import Frame, prepare
-from dehalo._core_fit.moffat import fit_core
-from dehalo._deconvolve.blind import Deconvolved, deconvolve
-from dehalo._deconvolve.state import Settings
+from dehalo._core_fit.start import fit_core
+from dehalo._deconvolve.blind import deconvolve
+from dehalo._deconvolve.model import Settings
+from dehalo._deconvolve.result import Deconvolved
 from dehalo._detect.candidates import Detection, detect
+from dehalo._moons.shapes import Kind
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Stamp
-from dehalo._sources.matched import core_offset
-from dehalo._sources.shape import Kind
 
 MOONS_PER_ROUND = 12
 SPACING = 7.0  # FWHM between moons, so that each is found on its own
@@ -55,35 +57,39 @@ def _places(detection: Detection, rng: np.random.Generator, y_stretch: float) ->
     return places
 
 
-def inject(
+def trials(
     frame: Frame,
     fit: Deconvolved,
     settings: Settings,
     *,
     threshold: float,
+    false_alarm: float,
     rounds: int,
+    diffraction_px: float | None = None,
     y_stretch: float = 1.0,
     seed: int = 0,
-) -> list[Injection]:
-    """Add moons at the 50% and the 95% limit in turn, with the fitted PSF, and see which come back as `moon`."""
-    detection, rng = detect(frame, fit, threshold=threshold, y_stretch=y_stretch), np.random.default_rng(seed)
-    limits, width, (dx, dy) = detection.limits, detection.primary.psf_fwhm, core_offset(fit.psf, fit.offsets)
-    results = []
+) -> Iterator[tuple[Frame, Detection, list[Injection]]]:
+    """Add moons at the 50% and the 95% limit in turn, with the fitted PSF, and see which come back as `moon`.
+
+    Gives each round's frame, what was detected in it, and its moons.
+    """
+    search = partial(detect, threshold=threshold, false_alarm=false_alarm, y_stretch=y_stretch)
+    detection, rng = search(frame, fit), np.random.default_rng(seed)
+    limits, width = detection.limits, detection.primary.psf_fwhm
     for round_ in range(rounds):
         image, added = frame.image.copy(), []
         for index, (x, y, radius) in enumerate(_places(detection, rng, y_stretch)):
             completeness, curve = ((0.5, limits.dmag_50), (0.95, limits.dmag_95))[(index + round_) % 2]
             dmag, box = (
                 float(np.interp(radius, limits.separation, curve)),
-                Box.around(x, y, int(20 * width)) & Box.of(image.shape),
+                Box.of(image.shape),
             )
-            light = (
-                detection.primary.flux * 10 ** (-0.4 * dmag) * Stamp(x - dx, y - dy, box, fit.offsets).image(fit.psf)
-            )
+            light = detection.primary.flux * 10 ** (-0.4 * dmag) * Stamp(x, y, box, fit.grid.offsets).image(fit.psf)
             image[box.slices] += light + rng.normal(0, np.sqrt(fit.noise.eta * np.maximum(light, 0)))
             added.append((x, y, radius, dmag, completeness))
-        trial = prepare(image, frame.quality)
-        again = detect(trial, deconvolve(trial, fit_core(trial), settings), threshold=threshold, y_stretch=y_stretch)
+        trial = prepare(image, frame.quality, near=(frame.x, frame.y))
+        again = search(trial, deconvolve(trial, fit_core(trial, diffraction_px=diffraction_px), settings))
+        results = []
         for moon in added:
             hits = [
                 peak
@@ -93,4 +99,4 @@ def inject(
             results.append(
                 Injection(*moon, bool(hits), hits[0].snr if hits else np.nan, hits[0].dmag if hits else np.nan)
             )
-    return results
+        yield trial, again, results

@@ -11,7 +11,6 @@ from dehalo._numerics.arrays import Array
 
 PEAK_GAIN = 0.2  # sigma: the highest pixel near a moon is this much above the value at its true position
 SCALE_ERROR = 0.1  # relative: the error map is measured, and the PSF's peak is fitted
-CEILING_ERROR = 0.4  # in the logarithm: the fit takes part of such a moon into the halo that it is judged against
 MISSED_SHARE = 0.01  # moons lost at any brightness, under a cosmic ray or to the shape test
 
 
@@ -25,17 +24,14 @@ class Limits:
     coverage: Array
 
 
-def completeness(contrast: Array, errors: Array, threshold: float, ceiling: Array) -> Array:
-    """For each contrast, the share of moons found among positions that have these `errors` and speckle `ceiling`."""
+def completeness(contrast: Array, errors: Array, thresholds: Array) -> Array:
+    """For each contrast, the share of moons found among positions that have these `errors` and `thresholds`."""
     snr = contrast[:, None] / errors
-    found = special.ndtr((snr + PEAK_GAIN - threshold) / np.hypot(1, SCALE_ERROR * np.minimum(snr, 1.5 * threshold)))
-    found *= special.ndtr(np.log(contrast[:, None] / (ceiling + 1e-30)) / CEILING_ERROR)
+    found = special.ndtr((snr + PEAK_GAIN - thresholds) / np.hypot(1, SCALE_ERROR * np.minimum(snr, 1.5 * thresholds)))
     return (1 - MISSED_SHARE) * found.mean(1)
 
 
-def detection_limits(
-    error: Array, separation: Array, step: float, threshold: float, ceiling: Array | None = None
-) -> Limits:
+def detection_limits(error: Array, separation: Array, step: float, threshold: Array | float) -> Limits:
     """`error` is the 1 sigma contrast at each pixel, NaN where not searched. Rings start `step` wide."""
     searched = np.isfinite(error)
     edges = [0.0]
@@ -49,10 +45,8 @@ def detection_limits(
         if inside.size >= 8:
             sample = inside[np.linspace(0, inside.size - 1, min(inside.size, 200)).astype(int)]
             errors = error.ravel()[sample].astype(float)
-            ceilings = np.zeros(1) if ceiling is None else ceiling.ravel()[sample].astype(float)
-            contrast = np.geomspace(errors.min(), 3 * max(threshold * errors.max(), 2 * ceilings.max()), 80)
-            limits = np.interp(
-                [0.5, 0.95], completeness(contrast, errors, threshold, ceilings), -2.5 * np.log10(contrast)
-            )
+            thresholds = np.broadcast_to(threshold, error.shape).flat[sample]
+            contrast = np.geomspace(errors.min(), 3 * (thresholds * errors).max(), 80)
+            limits = np.interp([0.5, 0.95], completeness(contrast, errors, thresholds), -2.5 * np.log10(contrast))
             rows.append(((edges[index] + edges[index + 1]) / 2, *limits, inside.size / pixels.size))
     return Limits(*np.array(rows).reshape(-1, 4).T)

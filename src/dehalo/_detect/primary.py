@@ -5,51 +5,85 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from contourpy import contour_generator
 
-from dehalo._calibrate.frame import Frame, Quality
-from dehalo._deconvolve.blind import Deconvolved
+from dehalo._calibrate.frame import Frame
+from dehalo._deconvolve.result import Deconvolved
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
-from dehalo._numerics.body import diameter, outline
-from dehalo._numerics.points import fwhm
+from dehalo._numerics.body import cover, diameter, outline
 from dehalo._numerics.robust import spread
-from dehalo._sources.matched import core_offset
 
 UNRESOLVED, BARELY_RESOLVED = 1.2, 3.5  # diameters, in FWHM
-POOR_FIT = 1.6  # the spread of whitened residuals on and near the body
-INFLATED_NOISE = 25.0  # a fitted variance this far above that between neighbouring pixels is hiding misfit
+HIGH_PHASE = 0.045  # diameters from the outline's centre to the photocentre: a phase angle of about 30 degrees
 
 
 @dataclass(frozen=True)
 class Primary:
-    """Positions and lengths in pixels. `outline` is a mask on the frame's grid, `flux` is in the frame's units."""
+    """Positions and lengths in pixels; `flux` is in the frame's units.
+
+    `mask` is the body on the frame's grid. `outlines` are closed (x, y) curves round its lit parts, and `centre` is
+    the centre of the area within them, which no shading moves. `night` is where its unlit side may lie.
+    """
 
     x: float
     y: float
     flux: float
     diameter: float
     psf_fwhm: float
-    outline: Array
+    mask: Array
+    outlines: tuple[Array, ...]
+    centre: tuple[float, float]
+    night: Array
     residual_spread: float
     flags: tuple[str, ...]
 
 
-def measure_primary(frame: Frame, fit: Deconvolved, limb: Array, edge: Array) -> Primary:
-    box = Box.holding(fit.body > 0)
-    body = fit.body[box.slices]
-    (x, y), (dx, dy) = centroid(body, box), core_offset(fit.psf, fit.offsets)
-    mask, width = reframe(outline(body), box, Box.of(limb.shape)), max(fwhm(fit.psf, fit.offsets), 1.5)
-    size = diameter(body)
-    whitened = (fit.residual - fit.moons) * np.sqrt(fit.weight)
-    away = spread(whitened[frame.good & (limb > 2 * width)])
-    level = np.array(0.1 * frame.plateau)
-    inflated = bool(fit.noise.variance(level) > INFLATED_NOISE * frame.noise.variance(level))
+def night_side(rim: Array, sunward: complex, diameter: float, whole: Box) -> Array:
+    """At a high phase angle, the unlit half of the circle on the body's longest chord. Peaks there may be sunlit hills.
+
+    `rim` holds the outline's points, and `sunward` is the photocentre less the outline's centre, as x + iy.
+    """
+    if abs(sunward) < HIGH_PHASE * diameter or not rim.size:
+        return np.zeros(whole.shape, bool)
+    rim = rim[:: 1 + rim.size // 300]
+    one, other = np.unravel_index(np.abs(np.subtract.outer(rim, rim)).argmax(), (rim.size, rim.size))
+    centre, (rows, columns) = (rim[one] + rim[other]) / 2, whole.coordinates()
+    behind = (columns - rim.mean().real) * sunward.real + (rows - rim.mean().imag) * sunward.imag < 0
+    return behind & (whole.radius(centre.real, centre.imag) < 0.6 * abs(rim[one] - rim[other]))
+
+
+def measure_primary(frame: Frame, fit: Deconvolved, width: float, limb: Array, edge: Array) -> Primary:
+    """`width` is the PSF's FWHM. `limb` and `edge` are each pixel's distances from the body and the end of the data."""
+    whole = Box.of(limb.shape)
+    box = Box.holding(fit.body > 0).grown(1)
+    body = reframe(fit.body, whole, box)
+    mask, size, lit = reframe(outline(body), box, whole), diameter(body), cover(body)
+    lines = list(map(np.asarray, contour_generator(z=lit, line_type="Separate").lines(0.5)))
+    outlines = tuple(line + np.array([box.x0, box.y0]) for line in sorted(lines, key=len, reverse=True))
+    photocentre, centre = centroid(body, box), centroid(lit, box)
+    sunward = (complex(*photocentre) - complex(*centre)) * (
+        size > BARELY_RESOLVED * width and not frame.saturated[mask].any()
+    )
+    night = night_side(np.concatenate([np.zeros((0, 2)), *outlines]) @ [1, 1j], sunward, size, whole)
     flags = {
         "unresolved": size < UNRESOLVED * width,
         "barely_resolved": UNRESOLVED * width <= size < BARELY_RESOLVED * width,
-        "saturated": bool((frame.quality[limb < 2] & np.uint8(Quality.SATURATED)).any()),
-        "cut_by_edge": bool(np.any(edge[mask & (frame.quality != Quality.SATURATED)] <= 2)),
+        "saturated": bool(frame.saturated[limb < 2].any()),
+        "lopsided": bool((night & ~mask).any()),
+        "core_hidden": fit.hidden,
+        "cut_by_edge": bool(np.any(edge[mask] <= 2)),
         "not_converged": not fit.converged,
-        "poor_fit": spread(whitened[frame.good & (limb <= 2 * width)]) > POOR_FIT or away > POOR_FIT or inflated,
     }
-    raised = tuple(name for name, on in flags.items() if on)
-    return Primary(x + dx, y + dy, float(body.sum(dtype=float)), size, width, mask, away, raised)
+    away = frame.good & (limb > 2 * width)
+    return Primary(
+        *photocentre,
+        flux=float(body.sum(dtype=float)),
+        diameter=size,
+        psf_fwhm=width,
+        mask=mask,
+        outlines=outlines,
+        centre=centre,
+        night=night,
+        residual_spread=spread(((fit.residual - fit.moons) * np.sqrt(fit.weight))[away]),
+        flags=(*(name for name, raised in flags.items() if raised), *fit.verdict.flags),
+    )

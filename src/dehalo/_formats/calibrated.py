@@ -18,6 +18,14 @@ from dehalo._numerics.noise import Noise
 MAS_PER_DEG = 3.6e6
 
 
+def diffraction_px(facts: dict[str, Any], y_stretch: float = 1.0) -> float | None:
+    """lambda/D in pixels of the same area as the frame's, if the wavelength, the telescope and the scale are known."""
+    wavelength, diameter, scale = (facts[key] for key in ("wavelength_um", "diameter_m", "scale_mas"))
+    if not (wavelength and diameter and scale):
+        return None
+    return float(np.degrees(1e-6 * wavelength / diameter) * MAS_PER_DEG / scale / np.sqrt(y_stretch))
+
+
 @dataclass(frozen=True)
 class Calibrated:
     """`facts` is the frame's inventory entry, with the `steps` applied, `warnings`, and the `corner` of a crop."""
@@ -32,12 +40,17 @@ class Calibrated:
         matrix = self.facts["matrix"]
         return 1.0 if matrix is None else round(float(np.divide(*np.linalg.norm(matrix, axis=0)[::-1])), 2)
 
+    @property
+    def diffraction_px(self) -> float | None:
+        return diffraction_px(self.facts, self.y_stretch)
+
     def primary_cards(self) -> Cards:
         facts = self.facts
         return {
             "OBJECT": (facts["target"], ""),
             "DHINSTR": (facts["instrument"], "instrument definition used"),
             "FILTER": (facts["filter"] or None, ""),
+            "WAVELEN": (facts["wavelength_um"], "[um]"),
             "EXPTIME": (facts["exposure_s"], "[s]"),
             "MJD-AVG": (facts["mjd"], "mid-exposure, UTC"),
             "SCALEMAS": (facts["scale_mas"], "[mas] per pixel along x"),

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dehalo._deconvolve.blind import Deconvolved
+from dehalo._deconvolve.result import Deconvolved, Verdict
 from dehalo._formats.calibrated import Calibrated, noise_cards
 from dehalo._formats.products import read_images, write_images
 from dehalo._formats.provenance import Provenance
 from dehalo._numerics.arrays import Box
+from dehalo._numerics.convolve import Grid
 from dehalo._numerics.noise import Noise
 from dehalo._numerics.points import Source
-from dehalo._sources.matched import Throughput
 
 IN_FRAME_UNITS = {"OBJECT": "body", "MODEL": "model", "RESID": "residual", "BACKGROUND": "background", "MOONS": "moons"}
-SCALARS = ("mu_obj", "mu_psf", "alternations", "converged")
+SCALARS = ("correlation", "mu_obj", "hidden", "alternations", "converged")
 
 
 def write_deconvolved(path: Path, fit: Deconvolved, calibrated: Calibrated, provenance: Provenance) -> None:
@@ -27,12 +27,13 @@ def write_deconvolved(path: Path, fit: Deconvolved, calibrated: Calibrated, prov
     }
     cards = {
         "CONVERGD": (fit.converged, "the PSF's core stopped changing"),
+        "VERDICT": (fit.verdict.failure or " ".join(fit.verdict.flags) or "sound", ""),
         "NALTERN": (fit.alternations, "alternations of object and PSF"),
         "MU_OBJ": (fit.mu_obj, "weight of the object's penalty"),
-        "MU_PSF": (fit.mu_psf, "weight of the PSF's, median of rings"),
+        "MU_PSF": (np.median(fit.mu), "weight of the PSF's, median of rings"),
         "NSOURCES": (len(fit.sources), "point sources fitted with the halo"),
     }
-    origin = {"ORIGIN_X": (-fit.offsets.x0, "zero-based"), "ORIGIN_Y": (-fit.offsets.y0, "zero-based")}
+    origin = {"ORIGIN_X": (-fit.grid.offsets.x0, "zero-based"), "ORIGIN_Y": (-fit.grid.offsets.y0, "zero-based")}
     write_images(
         path,
         {"OBJECT": fit.body, "PSF": fit.psf_on_frame} | planes | {"PSF_WIDE": fit.psf},
@@ -40,9 +41,10 @@ def write_deconvolved(path: Path, fit: Deconvolved, calibrated: Calibrated, prov
         cards={**calibrated.primary_cards(), **noise_cards(fit.noise), **cards},
         image_cards=calibrated.grid_cards(planes, in_frame_units=IN_FRAME_UNITS) | {"PSF_WIDE": origin},
         state={
-            "offsets": astuple(fit.offsets),
+            "grid": astuple(fit.grid),
             "sources": [astuple(source) for source in fit.sources],
-            "throughput": astuple(fit.throughput),
+            "mu": fit.mu,
+            "verdict": astuple(fit.verdict),
             "noise": asdict(fit.noise),
             "scalars": {name: getattr(fit, name) for name in SCALARS},
         },
@@ -52,12 +54,14 @@ def write_deconvolved(path: Path, fit: Deconvolved, calibrated: Calibrated, prov
 def read_deconvolved(path: Path) -> Deconvolved:
     product = read_images(path, *IN_FRAME_UNITS, "WEIGHT", "PSF_WIDE")
     images, state = product.images, product.state
+    failure, flags, misfit = state["verdict"]
     return Deconvolved(
         **state["scalars"] | {field: images[name] for name, field in IN_FRAME_UNITS.items()},
         psf=images["PSF_WIDE"],
-        offsets=Box(*state["offsets"]),
+        grid=Grid(*(Box(*box) for box in state["grid"])),
         weight=images["WEIGHT"].astype(float),
         sources=tuple(Source(*source) for source in state["sources"]),
-        throughput=Throughput(*np.array(state["throughput"])),
+        mu=np.array(state["mu"]),
+        verdict=Verdict(failure, tuple(flags), misfit),
         noise=Noise(**state["noise"]),
     )

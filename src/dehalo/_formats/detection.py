@@ -1,4 +1,4 @@
-"""The products of detection: detection.fits, candidates.ecsv, limits.ecsv and a DS9 region file."""
+"""The products of detection: detection.fits, candidates.ecsv, limits.ecsv, outline.ecsv and a DS9 region file."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dehalo._detect.candidates import Candidate, Detection
+from dehalo._detect.primary import Primary
 from dehalo._formats import layouts
 from dehalo._formats.atomic import write_text
 from dehalo._formats.calibrated import Calibrated
@@ -15,8 +16,8 @@ from dehalo._formats.cells import limit_rows, offset_cells
 from dehalo._formats.products import write_images
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import write_table
+from dehalo._moons.shapes import Kind
 from dehalo._numerics.geometry import Geometry
-from dehalo._sources.shape import Kind
 
 
 def candidate_rows(
@@ -39,9 +40,28 @@ def candidate_rows(
             "snr": peak.snr,
             "kind": str(peak.kind),
             "limb_px": peak.limb,
+            "false_alarm": peak.false_alarm,
+            "rival": peak.rival or None,
+            "odds": peak.odds,
+            "trail_px": peak.trail,
         }
 
     return [row(peak) for peak in detection.candidates]
+
+
+def _on_sky(primary: Primary, pixel: Any, matrix: Any, distortion: np.ndarray | None) -> list[float | None]:
+    """East and north of the photocentre."""
+    if matrix is None:
+        return [None, None]
+    return list(Geometry(np.array(matrix), np.array([primary.x, primary.y]), distortion).to_sky(np.array(pixel)))
+
+
+def outline_rows(primary: Primary, matrix: Any, distortion: np.ndarray | None = None) -> list[dict[str, Any]]:
+    return [
+        dict(zip(layouts.OUTLINE, (part, *point, *_on_sky(primary, point, matrix, distortion)), strict=True))
+        for part, line in enumerate(primary.outlines, 1)
+        for point in line
+    ]
 
 
 def _regions(detection: Detection) -> str:
@@ -64,23 +84,30 @@ def write_detection(
     folder: Path, detection: Detection, calibrated: Calibrated, provenance: Provenance
 ) -> dict[str, Any]:
     """Returns the figures that the summary and the report show."""
-    facts, primary, contrast = calibrated.facts, detection.primary, detection.contrast
+    facts, primary = calibrated.facts, detection.primary
     rows = candidate_rows(detection, facts["matrix"], facts["scale_mas"], calibrated.distortion)
     peaks = [row for row, peak in zip(rows, detection.candidates, strict=True) if not peak.masked]
-    denominator = np.where(detection.trusted, contrast.error**-2, 0)
+    denominator = np.where(detection.trusted, detection.error**-2, 0)
     planes = {
         "SIGMA": detection.sigma,
         "SIGMA_PAPER": detection.sigma_paper,
         "MEDIAN_SUB": detection.median_subtracted,
-        "NUMERATOR": np.nan_to_num(contrast.flux) * denominator,
+        "NUMERATOR": np.nan_to_num(detection.contrast) * denominator,
         "DENOMINATOR": denominator,
-        "CEILING": detection.ceiling,
-        "OUTLINE": primary.outline,
+        "CEILING": detection.threshold * detection.error * np.sqrt(detection.speckled),
+        "THRESHOLD": detection.threshold,
+        "SPECKLED": detection.speckled,
+        "OUTLINE": primary.mask,
     }
     mean_scale = float(np.sqrt(abs(np.linalg.det(facts["matrix"])))) if facts["matrix"] else facts["scale_mas"]
+    centre = _on_sky(primary, primary.centre, facts["matrix"], calibrated.distortion)
     figures = {
         "x": primary.x,
         "y": primary.y,
+        "centre_x": primary.centre[0],
+        "centre_y": primary.centre[1],
+        "centre_east_mas": centre[0],
+        "centre_north_mas": centre[1],
         "diameter_px": primary.diameter,
         "diameter_mas": mean_scale and primary.diameter * mean_scale,
         "psf_fwhm_px": primary.psf_fwhm,
@@ -100,15 +127,21 @@ def write_detection(
     write_images(
         folder / "detection.fits",
         planes
-        | {"RESPONSE": contrast.response, "BODY": detection.body}
+        | {"RESPONSE": detection.response, "BODY": detection.body}
         | ({} if calibrated.distortion is None else {"DISTORTION": calibrated.distortion}),
         provenance,
         cards={**calibrated.primary_cards(), **cards},
         image_cards=calibrated.grid_cards(planes, in_frame_units=("MEDIAN_SUB",)),
-        state={"facts": facts, "figures": figures, "peaks": peaks},
+        state={"facts": facts, "figures": figures, "peaks": peaks, "skew": detection.skew},
     )
     write_table(folder / "candidates.ecsv", layouts.CANDIDATES, rows, provenance, primary=figures)
     limits = limit_rows(detection.limits, facts["scale_mas"])
     write_table(folder / "limits.ecsv", layouts.LIMITS, limits, provenance)
+    write_table(
+        folder / "outline.ecsv",
+        layouts.OUTLINE,
+        outline_rows(primary, facts["matrix"], calibrated.distortion),
+        provenance,
+    )
     write_text(folder / "candidates.reg", _regions(detection))
     return figures | {"peaks": peaks, "limits": limits}

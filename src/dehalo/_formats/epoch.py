@@ -15,7 +15,7 @@ from dehalo._formats.cells import limit_rows, offset_cells
 from dehalo._formats.products import write_images
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import write_table
-from dehalo._sources.accuracy import dmag_error, photocentre_variance
+from dehalo._moons.accuracy import dmag_error, photocentre_variance
 
 VELOCITY_COLUMNS = ("v_east_mas_min", "v_north_mas_min", "v_east_err_mas_min", "v_north_err_mas_min")
 
@@ -23,14 +23,12 @@ VELOCITY_COLUMNS = ("v_east_mas_min", "v_north_mas_min", "v_east_err_mas_min", "
 def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
     """The track at the weighted mean time of its frames, where its position is best known."""
     track, views = found.verdict.track, epoch.views
-    share, small = track.weight / track.weight.sum(), any(view.barely_resolved for view in views)
+    share, flags = track.weight / track.weight.sum(), sorted({flag for view in views for flag in view.flags})
     minute, snr = float(share @ epoch.minutes), max(found.snr, 1.0)
     position = track.position + minute * track.velocity
     noise = epoch.peak_covariance / snr**2
     # The photocentre's error is much the same in every frame, so it does not average down.
-    common = np.eye(2) * photocentre_variance(
-        float(np.median([view.width_mas for view in views])), barely_resolved=small
-    )
+    common = np.eye(2) * photocentre_variance(float(np.median([view.width_mas for view in views])), flags)
     row = {
         "track": number,
         "mjd": None if epoch.mjd is None else epoch.mjd + minute / MINUTES_PER_DAY,
@@ -43,12 +41,12 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
                 )
             )
         ),
-        "dmag_err": dmag_error(snr, barely_resolved=small),
+        "dmag_err": dmag_error(snr, flags),
         "snr": found.snr,
         "false_alarm": found.false_alarm,
         "kind": found.verdict.kind,
         "note": found.verdict.note,
-        "flags": " ".join(sorted({flag for view in views for flag in view.flags})),
+        "flags": " ".join(flags),
         "frames": int(np.count_nonzero(track.weight)),
         "frames_detected": sum(
             view.peak_near(pixel) is not None for view, pixel in zip(views, track.pixels, strict=True)

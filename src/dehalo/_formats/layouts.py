@@ -5,7 +5,10 @@ from dehalo._formats.tables import columns
 _OFFSETS = "east_mas north_mas east_err_mas north_err_mas separation_mas pa_deg dmag dmag_err"
 _VELOCITY = "v_east_mas_min v_north_mas_min v_east_err_mas_min v_north_err_mas_min"
 
-CANDIDATES = columns(f"x y dx_px dy_px x_err_px y_err_px {_OFFSETS} snr kind:str limb_px")
+CANDIDATES = columns(
+    f"x y dx_px dy_px x_err_px y_err_px {_OFFSETS} snr kind:str limb_px false_alarm rival:str odds trail_px"
+)
+OUTLINE = columns("part:int x y east_mas north_mas")
 LIMITS = columns("separation_px separation_mas dmag_50 dmag_95 coverage")
 EPOCH_LIMITS = LIMITS | columns("dmag_5sigma")
 INJECTIONS = columns("x y separation_px dmag completeness found:bool snr dmag_found")
@@ -14,10 +17,11 @@ FRAMES = columns(
     " filter:str"
     " exposure_s extension:int plane:int flags:str moons:int candidates:int x y diameter_px diameter_mas psf_fwhm_px"
     " psf_fwhm_mas residual_spread eta read_variance converged:bool alternations:int log:str"
+    " wavelength_um centre_x centre_y centre_east_mas centre_north_mas"
 )
 MOONS = columns(
     f"track:int mjd {_OFFSETS} {_VELOCITY} snr false_alarm kind:str note:str flags:str frames:int frames_detected:int"
-    " dx_px dy_px"
+    " dx_px dy_px centre_east_mas centre_north_mas"
 )
 MEASUREMENTS = columns(f"track:int frame:str mjd x y {_OFFSETS} contrast contrast_err snr detected:bool")
 ASTROMETRY = columns("target:str epoch:str moon:int") | MOONS | columns("separation_km")
@@ -39,6 +43,7 @@ TARGET_LIMITS = columns("epoch:str mjd separation_mas separation_km dmag_50 dmag
 BY_FILE = {
     "candidates": CANDIDATES,
     "limits": LIMITS,
+    "outline": OUTLINE,
     "injections": INJECTIONS,
     "moons": MOONS,
     "measurements": MEASUREMENTS,

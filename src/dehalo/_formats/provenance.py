@@ -7,7 +7,7 @@ from typing import Any
 
 from dehalo._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ UNITS = {
     "_mas": "mas",
     "_px": "pix",
     "_deg": "deg",
+    "_um": "um",
     "_km": "km",
     "_kg": "kg",
     "_d": "d",
@@ -39,7 +40,7 @@ def columns(names: str) -> dict[str, type]:
 
 
 def _unit(name: str) -> str | None:
-    if name in ("x", "y"):
+    if name in ("x", "y", "centre_x", "centre_y"):
         return "pix"
     return (
         "mag"

@@ -19,7 +19,7 @@ NOT_SCIENCE = re.compile(
     r"|RMS|SIGMA|SIG|UNCERT|NOISE|NCOMB\w*|CONTRIB\w*|EXP|EXPMAP|CON|PSF|BKG)"
 )
 CAMERAS = {"CALLAS": "1", "BARTOLI": "2"}
-DETECTOR_FACTS = ("raw", "infrared", "layout", "flip_x", "flip_y", "coadds", "saturation", "linearity")
+DETECTOR_FACTS = ("raw", "infrared", "layout", "flip_x", "flip_y", "coadds", "saturation", "linearity", "diameter_m")
 SETUP_FACTS = ("kind", "exposure_s", "dark_setup", "bias_setup", "flat_setup", "dither", "unverified")
 
 
@@ -111,6 +111,12 @@ class Describer:
             "filter": "+".join(
                 part for part in parts if not re.fullmatch(facts["filter_ignore"] or "", part, re.IGNORECASE)
             ),
+            "wavelength_um": facts["wavelength_um"]
+            or next(
+                filter(None, ((facts["wavelengths_um"] or {}).get(part.upper()) for part in reversed(parts))), None
+            ),
+            "primary_x": given.get("primary_x"),
+            "primary_y": given.get("primary_y"),
             "mjd": given.get("mjd", mjd),
             "date": cards.get("DATE-OBS", "")[:10],
             "unit": cards.get("BUNIT"),

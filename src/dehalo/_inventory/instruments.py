@@ -42,9 +42,11 @@ NUMBERS = {
     "pupil_pa_deg",
     "latitude_deg",
     "saturation",
+    "diameter_m",
+    "wavelength_um",
 }
 SWITCHES = {"raw", "infrared", "use_wcs", "mirrored", "flip_x", "flip_y", "first_image_only", "drop_last_plane"}
-FIELDS = sorted(TEXTS | NUMBERS | SWITCHES | {"linearity"})
+FIELDS = sorted(TEXTS | NUMBERS | SWITCHES | {"linearity", "wavelengths_um"})
 KINDS = ("science", "dark", "flat", "flat_off", "sky", "other")
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
@@ -131,7 +133,7 @@ class Instrument:
         facts: dict[str, Any] = dict.fromkeys(FIELDS)
         for condition, values in self.cases:
             for field, value in values.items() if _holds(condition, cards) else ():
-                if field in SWITCHES or field == "linearity" or value is None:
+                if field in SWITCHES or field in ("linearity", "wavelengths_um") or value is None:
                     facts[field] = value
                 else:
                     filled = (_fill(field, template, cards) for template in _listed(value))
@@ -155,6 +157,8 @@ def _checked_values(values: Any) -> dict[str, Any]:
             continue
         if field in SWITCHES:
             out[field] = to_boolean(str(value))
+        elif field == "wavelengths_um":
+            out[field] = {str(name).upper(): to_number(str(at)) for name, at in dict(value).items()}
         elif field == "linearity":
             out[field] = [to_number(str(term)) for term in _listed(value)]
         elif not all(isinstance(template, str) for template in _listed(value)):

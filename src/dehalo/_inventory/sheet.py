@@ -26,6 +26,10 @@ NUMBERS = {
     "up_pa_deg",
     "north_offset_deg",
     "saturation",
+    "wavelength_um",
+    "diameter_m",
+    "primary_x",
+    "primary_y",
     "extension",
     "plane",
 }
@@ -72,7 +76,7 @@ def _value(row: Row, column: str) -> Any:
             value = row.number(column)
             if column == "mjd" and not 15_000 < value < 100_000:
                 raise ValueError(f"{text} is not a modified Julian date. Subtract 2400000.5 from a Julian date")
-            if column in ("scale_mas", "saturation", "coadds") and value <= 0:
+            if column in ("scale_mas", "saturation", "coadds", "wavelength_um", "diameter_m") and value <= 0:
                 raise ValueError(f"{text} must be above zero")
             return value
         if column == "kind" and text.lower() not in KINDS:
@@ -95,6 +99,8 @@ def _correction(row: Row) -> Correction:
             select["path"] = os.path.normpath(text.replace("\\", "/")).replace("../", "")
     if not select.keys() & SELECTORS:
         raise ConfigError(f"{row.where}: the row names no frame. Fill in its path, id or object")
+    if ("primary_x" in values) != ("primary_y" in values):
+        raise ConfigError(f"{row.where}: primary_x and primary_y go together. Give both")
     if "date_utc" in values:
         values["mjd"] = parse_mjd(values.pop("date_utc"))
     return Correction(row.where, select, values)

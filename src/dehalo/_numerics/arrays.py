@@ -63,6 +63,14 @@ class Box:
         y0, x0 = max(self.y0, other.y0), max(self.x0, other.x0)
         return Box(y0, max(y0, min(self.y1, other.y1)), x0, max(x0, min(self.x1, other.x1)))
 
+    def __or__(self, other: Box) -> Box:
+        return Box(min(self.y0, other.y0), max(self.y1, other.y1), min(self.x0, other.x0), max(self.x1, other.x1))
+
+    def nearest(self, x: float, y: float) -> tuple[int, int]:
+        """The index, into an array that covers this box, of the pixel nearest to (x, y)."""
+        row, column = np.clip((round(y), round(x)), (self.y0, self.x0), (self.y1 - 1, self.x1 - 1)).tolist()
+        return row - self.y0, column - self.x0
+
     def within(self, outer: Box) -> tuple[slice, slice]:
         """This box as an index into an array that covers `outer`."""
         return self.moved(-outer.y0, -outer.x0).slices
@@ -90,3 +98,8 @@ def centroid(image: Array, box: Box) -> tuple[float, float]:
     rows, columns = box.coordinates()
     total = image.sum(dtype=float)
     return float((image * columns).sum(dtype=float) / total), float((image * rows).sum(dtype=float) / total)
+
+
+def taper(radius: Array, outer: float) -> Array:
+    """One out to half of `outer`, then a cosine down to zero."""
+    return np.cos(np.float32(np.pi) * np.clip(radius / np.float32(outer) - 0.5, 0, 0.5)) ** 2

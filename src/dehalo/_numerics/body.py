@@ -7,27 +7,33 @@ from scipy import ndimage
 
 from dehalo._numerics.arrays import Array, Box, reframe
 
+LIT = 0.25  # of the plateau: the level of the outline
+
 
 def outline(body: Array) -> Array:
-    """The pixels that count as the body: above a quarter of its plateau."""
-    return ndimage.binary_fill_holes(body > 0.25 * plateau(body))
+    """The pixels that count as the body."""
+    return ndimage.binary_fill_holes(body > LIT * plateau(body))
 
 
 def plateau(body: Array) -> float:
-    """The typical brightness of the surface, which neither a cloud nor a soft limb moves much."""
-    lit = body[body > 0.02 * body.max()]
-    return float(np.median(lit[lit >= 0.5 * np.percentile(lit, 70)]))
+    """The typical brightness of the surface. It goes by area, so neither a cloud nor a soft limb moves it much."""
+    positive = body[body > 0]
+    return float(np.median(positive[positive >= LIT * np.percentile(positive, 75)]))
+
+
+def cover(body: Array) -> Array:
+    """The share of each pixel that lies on the body. One on the limb counts against the surface inside it."""
+    share = np.minimum(body / np.maximum(0.8 * ndimage.maximum_filter(body, 3), LIT * plateau(body)), 1)
+    share[ndimage.binary_erosion(outline(body))] = 1
+    return share
 
 
 def diameter(body: Array) -> float:
-    """Of the disc with the body's area. A pixel on the limb counts by its brightness against the surface inside it."""
-    cover = np.minimum(body / np.maximum(0.8 * ndimage.maximum_filter(body, 3), 0.25 * plateau(body)), 1)
-    cover[ndimage.binary_erosion(outline(body))] = 1
-    return float(2 * np.sqrt(cover.sum() / np.pi))
+    """Of the disc with the body's area."""
+    return float(2 * np.sqrt(cover(body).sum() / np.pi))
 
 
 def limb_distance(body: Array) -> Array:
     box = Box.holding(body > 0)
-    return ndimage.distance_transform_edt(~reframe(outline(body[box.slices]), box, Box.of(body.shape))).astype(
-        np.float32
-    )
+    outside = ~reframe(outline(body[box.slices]), box, Box.of(body.shape))
+    return ndimage.distance_transform_edt(outside).astype(np.float32)

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.points import Source
 
 
 def fast_shape(height: int, width: int) -> tuple[int, int]:
     return fft.next_fast_len(height, real=True), fft.next_fast_len(width, real=True)
+
+
+def frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """A column and a row, in cycles per pixel, which broadcast to a real transform of this shape."""
+    return fft.fftfreq(shape[0]).astype(np.float32)[:, None], fft.rfftfreq(shape[1]).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,16 @@ class Grid:
         """The transform of a PSF, or of an object padded to the grid."""
         return fft.rfft2(image, self.shape)
 
+    def placed(self, body: Array, box: Box) -> Array:
+        """The transform of an object that covers `box`."""
+        return self.spectrum(reframe(body, box, self.body))
+
+    def with_sources(self, spectrum: Array, sources: Iterable[Source]) -> Array:
+        """Add point sources to an object's transform. Outside the grid's body, only their faint wings wrap round."""
+        for source in sources:
+            spectrum = spectrum + source.moved(-self.body.x0, -self.body.y0).spectrum(*frequencies(self.shape))
+        return spectrum
+
     def image(self, spectrum: Array) -> Array:
         return fft.irfft2(spectrum, self.shape, overwrite_x=True)
 
@@ -77,8 +94,8 @@ def correlate(image: Array, kernel: Array) -> Array:
 
 def laplacian_spectrum(shape: tuple[int, int]) -> Array:
     """The eigenvalues of `gradient_adjoint(gradient(.))` on a periodic grid."""
-    rows, columns = np.sin(np.pi * fft.fftfreq(shape[0])), np.sin(np.pi * fft.rfftfreq(shape[1]))
-    return (4 * (rows[:, None] ** 2 + columns**2)).astype(np.float32)
+    rows, columns = frequencies(shape)
+    return 4 * (np.sin(np.pi * rows) ** 2 + np.sin(np.pi * columns) ** 2)
 
 
 def gradient(image: Array) -> Array:
@@ -95,4 +112,21 @@ def gradient_adjoint(field: Array) -> Array:
     out[:-1] -= field[0, :-1]
     out[:, 1:] += field[1, :, :-1]
     out[:, :-1] -= field[1, :, :-1]
+    return out
+
+
+def smoothed(image: Array, sigma: float) -> Array:
+    """A Gaussian filter with zeros outside the image. A wide one is done on binned pixels, and so costs no more."""
+    step = max(int(sigma / 2.5), 1)
+    if step == 1:
+        return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
+    binned = image
+    for axis in (0, 1):
+        binned = np.add.reduceat(binned, np.arange(0, image.shape[axis], step), axis) / np.float32(step)
+    out = ndimage.gaussian_filter(binned, sigma / step, mode="constant", truncate=3)
+    for side in image.shape:  # linear interpolation, along each axis in turn
+        at = np.clip((np.arange(side, dtype=np.float32) + 0.5) / step - 0.5, 0, len(out) - 1)
+        below = at.astype(int)
+        above = np.minimum(below + 1, len(out) - 1)
+        out = (out[below] + (at % 1)[:, None] * (out[above] - out[below])).T.copy()
     return out

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -10,15 +10,42 @@ from scipy import ndimage
 from dehalo._numerics.arrays import Array, Box, reframe
 
 LANCZOS_LOBES = 4
+FWHM_PER_SIGMA = 2.355
+NARROWEST = 1.5  # px: the least FWHM that pixels can hold
 
 
 @dataclass(frozen=True)
 class Source:
-    """A point source at (x, y), whose image is `flux` times the PSF."""
+    """A point source at (x, y), whose image is `flux` times the PSF, drawn out evenly along its trail (px).
+
+    `blur` is the variance, in px^2 per axis, by which its core is wider than the PSF's. It may be negative.
+    """
 
     x: float
     y: float
     flux: float
+    trail_x: float = 0.0
+    trail_y: float = 0.0
+    blur: float = 0.0
+
+    def spectrum(self, ky: Array, kx: Array) -> Array:
+        """Its Fourier transform before the PSF, at frequencies in cycles per pixel."""
+        out = self.flux * np.exp(-2j * np.pi * self.y * ky) * np.exp(-2j * np.pi * self.x * kx)
+        if self.trail_x or self.trail_y:
+            out *= np.sinc(kx * self.trail_x + ky * self.trail_y)
+        if self.blur:
+            spread = 1 + 2 * abs(self.blur) * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)
+            out *= 1 / spread if self.blur > 0 else spread
+        return out
+
+    def moved(self, dx: float, dy: float) -> Source:
+        return replace(self, x=self.x + dx, y=self.y + dy)
+
+    def scaled(self, factor: float) -> Source:
+        return replace(self, flux=self.flux * factor)
+
+    def distance(self, other: Source) -> float:
+        return float(np.hypot(self.x - other.x, self.y - other.y))
 
 
 def _lanczos(distance: Array) -> Array:
@@ -52,18 +79,6 @@ class Stamp:
     def image(self, psf: Array) -> Array:
         return self._rows @ psf[self._part] @ self._columns.T
 
-    def add_adjoint(self, image: Array, psf: Array) -> None:
-        """Add the adjoint of `image` to `psf`, in place."""
-        psf[self._part] += self._rows.T @ image @ self._columns
-
-    def basis(self, psf: Array) -> Array:
-        """The image, and its derivatives with respect to x and y, stacked."""
-        step, part = 0.01, psf[self._part]
-        by_x = (self._along_x(self.x + step) - self._along_x(self.x - step)) / np.float32(2 * step)
-        by_y = (self._along_y(self.y + step) - self._along_y(self.y - step)) / np.float32(2 * step)
-        rows = self._rows @ part
-        return np.stack([rows @ self._columns.T, rows @ by_x.T, by_y @ part @ self._columns.T])
-
 
 def core_of(psf: Array, offsets: Box, half: int) -> Array:
     return reframe(psf, offsets, Box.around(0, 0, half))
@@ -78,28 +93,4 @@ def fwhm(psf: Array, offsets: Box) -> float:
         core = labels == labels.flat[fine.argmax()]
         if not (core[[0, -1]].any() or core[:, [0, -1]].any()):
             break
-    return float(2 * np.sqrt(core.sum() / np.pi) / over)
-
-
-def peak_position(image: Array, row: int, column: int) -> tuple[float, float]:
-    """The (x, y) top of the parabolas through a peak pixel and its neighbours."""
-
-    def top(line: Array) -> float:
-        curvature = line[0] - 2 * line[1] + line[2] if line.size == 3 else 0.0
-        return float(np.clip(0.5 * (line[0] - line[2]) / curvature, -0.5, 0.5)) if curvature < 0 else 0.0
-
-    along_x, along_y = image[row, max(column - 1, 0) : column + 2], image[max(row - 1, 0) : row + 2, column]
-    return column + top(along_x), row + top(along_y)
-
-
-def local_peaks(image: Array, threshold: float, separation: float) -> list[tuple[int, int]]:
-    """(row, column) of the maxima above `threshold`, highest first, at least `separation` apart. NaN is no peak."""
-    filled = np.nan_to_num(image, nan=-np.inf)
-    rows, columns = np.nonzero((filled >= threshold) & (filled == ndimage.maximum_filter(filled, 3)))
-    order = np.argsort(-filled[rows, columns], kind="stable")
-    rows, columns = rows[order], columns[order]
-    alive = np.ones(rows.size, bool)
-    for i in range(rows.size):
-        if alive[i]:
-            alive[i + 1 :] &= np.hypot(rows[i + 1 :] - rows[i], columns[i + 1 :] - columns[i]) >= separation
-    return list(zip(rows[alive].tolist(), columns[alive].tolist(), strict=True))
+    return max(float(2 * np.sqrt(core.sum() / np.pi) / over), NARROWEST)

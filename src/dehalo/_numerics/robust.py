@@ -12,6 +12,11 @@ CAUCHY_GAMMA = 2.385  # 95% efficiency for Gaussian noise
 MAD_TO_SIGMA = 1.4826
 
 
+def weighted_squares(residual: Array, weight: Array) -> float:
+    """Equation 3: `D = 1/2 sum w r^2`."""
+    return 0.5 * float((weight * np.square(residual)).sum(dtype=float))
+
+
 def cauchy_weight(whitened: Array) -> Array:
     """Equation 9: `w = 1 / (1 + r^2 / gamma^2)`."""
     return 1 / (1 + np.square(whitened / CAUCHY_GAMMA))

@@ -77,6 +77,36 @@ def draw_panels(path: Path, images: dict[str, Array], facts: dict[str, Any], fig
     save(figure, path)
 
 
+def draw_failure(path: Path, images: dict[str, Array]) -> None:
+    """The data of a frame that failed and, if a fit was made, what it came to."""
+    data = np.nan_to_num(images["SCI"].astype(float) - np.nanmedian(images["SCI"]), posinf=0, neginf=0)
+    grey = {"cmap": "magma", "vmin": -3, "vmax": 0}
+    panels = [
+        (
+            "Data",
+            _decades(data, np.percentile(data, 99.9) if np.percentile(data, 99.9) > 0 else 1, 3),
+            "log10 of peak",
+            grey,
+        )
+    ]
+    if "OBJECT" in images:
+        panels += [
+            (name.title().replace("Psf", "PSF"), _decades(images[name], images[name].max(), 3), "log10 of peak", grey)
+            for name in ("OBJECT", "PSF")
+        ]
+        panels.append(
+            ("Residuals", images["RESID"] * np.sqrt(images["WEIGHT"]), "sigma", {"cmap": SIGNED, "vmin": -5, "vmax": 5})
+        )
+    figure, (height, width) = new_figure(14, 3.4), data.shape
+    axes = figure.subplots(1, 4, gridspec_kw={"left": 0.04, "right": 0.95, "wspace": 0.45})
+    for panel, (title, image, bar, options) in zip(axes, panels, strict=False):
+        show(panel, image, (-0.5, width - 0.5, -0.5, height - 0.5), title, bar, **options)
+        panel.set_xlabel("px")
+    for panel in axes[len(panels) :]:
+        panel.set_visible(False)
+    save(figure, path)
+
+
 def draw_cutouts(path: Path, images: dict[str, Array], figures: dict[str, Any]) -> None:
     """A row of whitened residuals round each candidate, each scaled to its own peak."""
     whitened, half = (

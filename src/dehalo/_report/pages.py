@@ -9,10 +9,10 @@ from typing import Any
 
 import jinja2
 
+from dehalo._campaign.campaign import Campaign, Row
 from dehalo._formats.atomic import write_text
 from dehalo._inventory.listing import target_id
 from dehalo._plots.sprites import CUTOUT_PX, MOST_CUTOUTS
-from dehalo._stages.campaign import Campaign, Row
 from dehalo._version import __version__
 
 TEMPLATES = Path(__file__).with_name("templates")

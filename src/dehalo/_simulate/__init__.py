@@ -1,0 +1,4 @@
+"""Simulated campaigns with their truth.
+
+May import: _numerics, _formats, _inventory, _orbits.
+"""

@@ -85,7 +85,8 @@ def run(main: Callable[[Job], Any]) -> None:
     if per_frame and receipt["missing"]:
         raise RuntimeError(f"{receipt['missing'][0]} is out of date. Run the same command again")
     try:
-        for earlier in job.receipts.values() if per_frame else ():
+        # A frame that failed still gets its picture.
+        for earlier in job.receipts.values() if per_frame and ledger.rule_of(key) != "plot_frame" else ():
             if earlier["status"] != "ok":
                 raise DehaloError(earlier["message"])
         receipt["result"] = main(job)

@@ -37,7 +37,9 @@ RULES = {
     "calibrate": Rule("frames/{}", ("calibrated.fits",), 1),
     "core_fit": Rule("frames/{}", ("core.fits",), 1),
     "deconvolve": Rule("frames/{}", ("deconvolved.fits",), 1),
-    "detect": Rule("frames/{}", ("detection.fits", "candidates.ecsv", "limits.ecsv", "candidates.reg"), 1),
+    "detect": Rule(
+        "frames/{}", ("detection.fits", "candidates.ecsv", "limits.ecsv", "outline.ecsv", "candidates.reg"), 1
+    ),
     "inject": Rule("frames/{}", ("injections.ecsv",), 1),
     "plot_frame": Rule("report/frames/{}", ("panels.png", "cutouts.png"), 1),
     "combine_epoch": Rule(

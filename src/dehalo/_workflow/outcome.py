@@ -37,6 +37,7 @@ def frame_outcome(
                 "status": "failed",
                 "message": message,
                 "log": ledger.log_path(key),
+                "picture": bool((receipts.get(ledger.job_key("plot_frame", row["id"])) or {}).get("result")),
                 "crashed": key if receipt is None else None,
             }
         figures |= receipt["result"] or {}

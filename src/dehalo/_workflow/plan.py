@@ -35,6 +35,7 @@ ROW_KEYS = (
     "instrument",
     "filter",
     "exposure_s",
+    "wavelength_um",
     "extension",
     "plane",
 )

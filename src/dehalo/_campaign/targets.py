@@ -82,7 +82,7 @@ def link_target(epochs: dict[str, Row | None], ephemeris_path: str, settings: Ro
 def search_part(
     epochs: dict[str, Row | None], linked: Row, ephemeris_path: str, settings: Row, part: int
 ) -> Row | None:
-    from dehalo._stages.orbit_search import run_part
+    from dehalo._campaign.orbit_search import run_part
 
     if len(usable(epochs)) < settings["min_epochs"]:
         return None
@@ -146,8 +146,8 @@ def finish_target(
 def _add_search(
     tables: Row, epochs: dict[str, Row], parts: list[Row], ephemeris: Ephemeris, settings: Row
 ) -> list[str]:
+    from dehalo._campaign.orbit_search import revealed_moons
     from dehalo._orbits.rows import curves
-    from dehalo._stages.orbit_search import revealed_moons
 
     notes = [] if tables["orbits"] else [f"no orbit fits the detections in {settings['min_epochs']} epochs or more"]
     if len(parts) == settings["search"]["jobs"]:

@@ -28,14 +28,13 @@ class Preconditioner:
     levels surround the core, and need only small transforms.
     """
 
-    def __init__(
-        self, grid: Grid, body: Array, psf: Array, weight: Array, stiffness: Array, point_power: float
-    ) -> None:
-        flux = float(body.sum())
-        share = body / np.float32(flux)
-        seen = np.maximum(grid.correlate(grid.spectrum(share), weight), 0)
-        strength = np.maximum(np.square(psf * np.float32(flux)) * seen / stiffness, WEAKEST)
-        autocorrelation = grid.image(np.abs(grid.spectrum(share)) ** 2)
+    def __init__(self, grid: Grid, scene: Array, psf: Array, weight: Array, stiffness: Array) -> None:
+        flux = np.float32(scene[0, 0].real)
+        share = scene / flux
+        # A point source rings where it falls between pixels, which must not make a weight negative.
+        seen = np.maximum(grid.correlate(share * np.exp(-laplacian_spectrum(grid.shape) / 2), weight), 0)
+        strength = np.maximum(np.square(psf * flux) * seen / stiffness, WEAKEST)
+        autocorrelation = grid.image(np.abs(share) ** 2)
         lowest = float(strength.min())
         count = max(int(np.ceil(np.log(float(strength.max()) / lowest) / np.log(LEVEL_RATIO))), 1)
         ratio = max((float(strength.max()) / lowest) ** (1 / count), 1.01)
@@ -45,16 +44,13 @@ class Preconditioner:
             near = np.abs(position - level) < 1
             box = Box.holding(near) if near.any() else Box(0, 1, 0, 1)
             shape = fast_shape(*(min(side + 12, whole) for side, whole in zip(box.shape, grid.shape, strict=True)))
-            data = np.float32(lowest * ratio**level) * (
-                _power_on(autocorrelation, shape) + np.float32(point_power / flux**2)
-            )
+            data = np.float32(lowest * ratio**level) * _power_on(autocorrelation, shape)
             response = 1 / (data + laplacian_spectrum(shape))
             offset = np.clip(position[box.slices] - level, -1, 1)
             blend = np.cos(np.float32(np.pi / 2) * offset) * np.exp(np.float32(-0.25 * np.log(ratio)) * offset)
             self._levels.append((box.slices, shape, blend / np.sqrt(stiffness[box.slices]), response))
             freedom.append(float(np.mean(data * response)))
         self._position, self._freedom = position, np.log(freedom)
-        self.seen = seen > 1e-3 * np.median(seen)
 
     def __call__(self, gradient: Array) -> Array:
         out = np.zeros_like(gradient)
@@ -66,4 +62,4 @@ class Preconditioner:
 
     def freedom(self) -> Array:
         """For each pixel of the PSF, the share of a degree of freedom that the data determine."""
-        return np.exp(np.interp(self._position, np.arange(self._freedom.size), self._freedom)) * self.seen
+        return np.exp(np.interp(self._position, np.arange(self._freedom.size), self._freedom))

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dehalo._calibrate import detector
-from dehalo._calibrate.frame import Quality, prepare
+from dehalo._calibrate.frame import prepare
+from dehalo._calibrate.quality import Quality
 from dehalo._calibrate.sky import estimate_sky
 from dehalo._errors import DataError
 from dehalo._formats.calibrated import Calibrated
 from dehalo._formats.fits_pixels import find_image, read_plane
+from dehalo._formats.products import read_images
 from dehalo._numerics.arrays import Array, Box
 
 Recipe = dict[str, Any]
@@ -81,7 +84,7 @@ def _calibrate_raw(
     return image, quality
 
 
-def calibrate(recipe: Recipe, *, crop: int | None) -> Calibrated:
+def calibrate(recipe: Recipe, *, crop: int | None, primary: list[float] | None = None) -> Calibrated:
     facts, steps, warnings, corner = recipe["frame"], list[str](), list(recipe["warnings"]), None
     image, quality = read_exposure(facts, raw=facts["raw"])
     if facts["raw"]:
@@ -93,9 +96,22 @@ def calibrate(recipe: Recipe, *, crop: int | None) -> Calibrated:
             [detector.subarray(np.nan_to_num(plane), image.shape, path) for plane, path in maps if plane is not None]
         )
         steps.append("distortion, in the coordinates")
-    frame = prepare(image, quality)
+    named = [facts["primary_x"], facts["primary_y"]]
+    near = primary if None in named else named
+    frame = prepare(image, quality, near=(near[0], near[1]) if near else None)
     if crop:
         box = Box.of((crop, crop)).moved(round(frame.y) - crop // 2, round(frame.x) - crop // 2) & Box.of(image.shape)
-        frame, corner = prepare(frame.image[box.slices], frame.quality[box.slices]), [box.x0, box.y0]
+        frame, corner = (
+            prepare(frame.image[box.slices], frame.quality[box.slices], near=(frame.x - box.x0, frame.y - box.y0)),
+            [box.x0, box.y0],
+        )
         distortion = None if distortion is None else distortion[:, *box.slices]
     return Calibrated(frame, facts | {"steps": steps, "warnings": warnings, "corner": corner}, distortion)
+
+
+def what_there_is(folder: Path, source: Recipe) -> dict[str, Array]:
+    """The images of a frame that failed: those of its products, or else its input."""
+    images = read_images(folder / "calibrated.fits", "SCI").images or {"SCI": read_exposure(source, raw=False)[0]}
+    if not np.isfinite(images["SCI"]).any():
+        raise DataError("the image is empty")
+    return images | read_images(folder / "deconvolved.fits").images

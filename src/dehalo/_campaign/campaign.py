@@ -44,7 +44,7 @@ class Campaign:
         """What the terminal says at the end of a run."""
         statuses = [frame["status"] for frame in self.frames]
         failed = [
-            {"name": frame["path"], "message": frame["message"], "log": frame.get("log")}
+            {"name": frame["path"]} | {key: frame.get(key) for key in ("message", "log", "id", "picture")}
             for frame in self.frames
             if frame["status"] == "failed"
         ]

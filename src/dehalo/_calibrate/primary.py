@@ -1,0 +1,149 @@
+"""Find the primary by its edge: the isophote at which the light falls fastest.
+
+Isophotes are ranked by their area, whatever their shape. So the body need not be flat or round, and speckles, which
+only make an isophote ragged, make no edge.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from photutils.centroids import centroid_com
+from scipy import ndimage, signal
+
+from dehalo._errors import DataError
+from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.peaks import segments
+from dehalo._numerics.robust import Zones
+
+STEP_PX = 0.5
+PROMINENCE = 0.2  # of its own slope, that an edge stands above the slopes on either side
+CUSP, POINT = 0.25, 0.9  # radius over fall: a glow has less than the first, and the image of a point about 0.6
+LEAST_SNR = 7.0  # of the light lost over the edge, against the noise of a pixel
+FAINTEST_PRIMARY = 0.03  # of a field star's flux: a fainter patch may be a ghost, or a clump in its halo
+TWIN_SHARE, TWIN_GAP = 0.2, 5.0  # of the body's flux, and of its radius
+TWIN_PX = 5.0  # a patch of this radius is resolved, however softly a terminator makes the edge fall
+MOST_STARS = 3
+POINTING_PX = 10.0  # how far outside a source the position given for it may lie
+NO_BODY = "no body stands out from the noise. Check the pointing, or exclude the frame"
+
+
+@dataclass(frozen=True)
+class Edge:
+    """An isophote at `level`, with the area of a disc of `radius`. Over `fall` px it loses `step` more than a halo."""
+
+    level: float
+    radius: float
+    fall: float
+    step: float
+
+    @property
+    def strength(self) -> float:
+        """Flux per width of the edge. A halo may hold more flux than the body, but it ends far more gently."""
+        return self.step * self.radius**2 / self.fall
+
+    @property
+    def resolved(self) -> bool:
+        return self.radius > POINT * self.fall
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A source in `smooth`, from which the field stars at `stars` (x, y) have been taken out."""
+
+    smooth: Array
+    edge: Edge
+    mask: Array
+    stars: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def position(self) -> tuple[float, float]:
+        box = Box.holding(self.mask)
+        x, y = centroid_com(np.maximum(self.smooth[box.slices], 0) * self.mask[box.slices])
+        return float(x) + box.x0, float(y) + box.y0
+
+    @property
+    def flux(self) -> float:
+        return self.edge.step * int(self.mask.sum())
+
+
+def edges(smooth: Array) -> list[Edge]:
+    """Every edge of an image that has no background, from the inside out."""
+    ranked = np.sort(smooth[smooth > 0])[::-1]
+    radii = np.arange(0, np.sqrt(ranked.size / np.pi), STEP_PX)
+    if radii.size < 4:
+        return []
+    levels = np.interp(np.pi * radii**2, np.arange(ranked.size) + 0.5, ranked)
+    slopes = ndimage.gaussian_filter1d(-np.gradient(levels, STEP_PX), 1.0, mode="constant")
+    tops, found = signal.find_peaks(np.r_[0, slopes], prominence=0, width=0)
+    return [
+        Edge(float(levels[top - 1]), float(radii[top - 1]), float(width * STEP_PX), float(height * width * STEP_PX))
+        for top, height, width in zip(tops, found["prominences"], found["widths"], strict=True)
+        if height > PROMINENCE * slopes[top - 1] and radii[top - 1] > CUSP * width * STEP_PX
+    ]
+
+
+def silhouette(smooth: Array, edge: Edge) -> Array:
+    """The brightest patch within an edge, with any resolved twin close by: left out, it would end up in the PSF."""
+    labels = segments(smooth >= edge.level)
+    areas, fluxes = np.bincount(labels.ravel())[1:], np.bincount(labels.ravel(), smooth.ravel())[1:]
+    body = labels == 1 + fluxes.argmax()
+    twins = 1 + np.flatnonzero(
+        (fluxes > TWIN_SHARE * fluxes.max()) & (areas > np.pi * min(POINT * edge.fall, TWIN_PX) ** 2)
+    )
+    if twins.size > 1:
+        close = ndimage.distance_transform_edt(~body) < TWIN_GAP * np.sqrt(body.sum() / np.pi)
+        body |= np.isin(labels, np.intersect1d(twins, labels[close]))
+    return ndimage.binary_fill_holes(body)
+
+
+def strongest(smooth: Array, noise: float, stars: tuple[tuple[float, float], ...] = ()) -> Sighting | None:
+    """The source with the strongest edge, if any stands out from the `noise` of a pixel."""
+    edge = max(
+        (edge for edge in edges(smooth) if edge.step > LEAST_SNR * noise), key=lambda edge: edge.strength, default=None
+    )
+    return Sighting(smooth, edge, silhouette(smooth, edge), stars) if edge else None
+
+
+def _without(source: Sighting) -> Array:
+    """The image less the source's radial profile, and blank round its core, where no profile is good enough."""
+    radius = Box.of(source.smooth.shape).radius(*source.position)
+    zones = Zones.of(radius, np.ones(radius.shape, bool), least=8, width=1, growth=0.05, most=1000)
+    profile = zones.paint(np.minimum.accumulate([np.median(values) for values in zones.samples(source.smooth)]))
+    rest = source.smooth - profile
+    return np.where((rest > profile / 2) & (radius > radius[source.mask].max() + 2 * source.edge.fall), rest, 0)
+
+
+def _are_apart(smooth: Array, star: Sighting, body: Sighting) -> bool:
+    """Whether the light dips between them, as it does not between a cloud and its disc."""
+    x, y = np.linspace(star.position, body.position, 100).T
+    return bool(ndimage.map_coordinates(smooth, [y, x], order=1).min() < 0.8 * np.median(smooth[body.mask]))
+
+
+def find_primary(smooth: Array, noise: float, near: tuple[float, float] | None = None) -> Sighting:
+    """The source at `near` (x, y) or else the resolved one, even if a field star is brighter.
+
+    Failing that, the brightest.
+    """
+    first = source = strongest(smooth, noise)
+    if first is None:
+        raise DataError(NO_BODY)
+    for _ in range(MOST_STARS + 1):
+        if source is None:
+            break
+        if near is not None:
+            if Box.of(smooth.shape).radius(*near)[source.mask].min() < POINTING_PX:
+                return source
+        elif source.edge.resolved:
+            real = source is first or (
+                source.flux > FAINTEST_PRIMARY * first.flux and _are_apart(smooth, first, source)
+            )
+            return source if real else first
+        source = strongest(_without(source), noise, (*source.stars, source.position))
+    if near is not None:
+        raise DataError(
+            f"no source stands out near ({near[0]:.0f}, {near[1]:.0f}). Give the primary's pixel position,"
+            " counted from zero"
+        )
+    return first

@@ -1,0 +1,113 @@
+"""What the steps pass to each other. Everything is in plateaus: the level of the blurred body is about one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.body import diameter, limb_distance
+from dehalo._numerics.convolve import Grid
+from dehalo._numerics.noise import Noise
+from dehalo._numerics.points import Source, fwhm
+from dehalo._psf.prior import SmoothPrior
+from dehalo._psf.step import Estimate, PsfProblem
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The `deconvolve` section of the config. A `mu` of None is set from the data."""
+
+    mu_obj: float | None
+    mu_psf: float | None
+    epsilon: float
+    max_alternations: int
+    tolerance: float
+    source_threshold: float
+    max_sources: int
+
+
+@dataclass(frozen=True)
+class Data:
+    """`signal` is the frame less its first background. Where `saturated`, it is only a lower bound.
+
+    `doubt` is a variance to add to the noise.
+    """
+
+    signal: Array
+    good: Array
+    saturated: Array
+    doubt: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class Weights:
+    """`weight` is the inverse variance times the robust weight, over the `correlation`: how many pixels share a draw."""
+
+    noise: Noise
+    correlation: float
+    weight: Array
+    outliers: Array
+
+
+@dataclass(frozen=True)
+class Model:
+    """`(body + sources) * psf + sky`. `body` covers `box`, `psf` the grid's offsets and `sky` its window.
+
+    The body's plateau is about one, so the PSF carries the frame's level and does not sum to one.
+    """
+
+    grid: Grid
+    box: Box
+    body: Array
+    psf: Array
+    sources: tuple[Source, ...]
+    sky: Array
+
+    @cached_property
+    def transform(self) -> Array:
+        return self.grid.placed(self.body, self.box)
+
+    @cached_property
+    def halo(self) -> Array:
+        """Equation 6: `d_mod = o * p`."""
+        return self.grid.convolve(self.transform, self.psf)
+
+    @cached_property
+    def light(self) -> Array:
+        return (
+            self.grid.convolve(self.grid.with_sources(self.transform, self.sources), self.psf)
+            if self.sources
+            else self.halo
+        )
+
+    @cached_property
+    def width(self) -> float:
+        return fwhm(self.psf, self.grid.offsets)
+
+    @cached_property
+    def diameter(self) -> float:
+        return diameter(self.body)
+
+    @cached_property
+    def limb(self) -> Array:
+        return limb_distance(reframe(self.body, self.box, self.grid.window))
+
+    def residual(self, data: Data) -> Array:
+        """A saturated pixel has none once the model is above it."""
+        residual = data.signal - self.sky - self.light
+        return np.where(data.saturated, np.maximum(residual, 0), residual)
+
+    def psf_problem(self, data: Data, weights: Weights, prior: SmoothPrior, *, fit_background: bool) -> PsfProblem:
+        start, target = Estimate(self.psf, self.sources), self.light + self.residual(data)
+        return PsfProblem(self.grid, self.transform, start, target, weights.weight, prior, fit_background)
+
+    def with_estimate(self, estimate: Estimate) -> Model:
+        return replace(self, psf=estimate.psf, sources=estimate.sources, sky=self.sky + np.float32(estimate.background))
+
+    def rescaled(self, level: float) -> Model:
+        """The same light, from a scene that is `level` times fainter."""
+        sources = tuple(source.scaled(1 / level) for source in self.sources)
+        return replace(self, body=self.body / np.float32(level), psf=self.psf * np.float32(level), sources=sources)

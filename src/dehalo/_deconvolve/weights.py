@@ -1,0 +1,92 @@
+"""How far each pixel is trusted: equations 7 to 10, and saturated pixels as lower bounds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dehalo._deconvolve.model import Data, Model, Weights
+from dehalo._moons.field import stray_variance
+from dehalo._moons.outliers import sharp_outliers
+from dehalo._numerics.arrays import Array
+from dehalo._numerics.convolve import smoothed
+from dehalo._numerics.noise import Noise, fit_noise
+from dehalo._numerics.points import core_of
+from dehalo._numerics.robust import cauchy_weight
+
+REJECT_SIGMA = 5.0  # the paper rejects at 2.4 sigma, which locks early misfit in
+LENIENCY = 2.0  # on the Cauchy scale: with the outliers rejected, the full strength only adds noise
+MISFIT = 0.03  # of the light: what the model may still have to mend on and round a large body
+MODEL_ERROR = 0.003  # of the light on the body: no flat field is better, and the solvers stall beyond it
+BOUND_WEIGHT = 0.1  # of a measured pixel's: more would hold the model where it is
+ETA_RANGE = 0.4, 2.5  # of the first estimate: near a small body the PSF fits the noise away, or leaves its own misfit
+SURFACE_SCALE = 4.0  # FWHM: the Gaussian sigma of the background's departures from a constant
+SURFACE_SIGMA = 2.5  # weaker departures are noise
+
+
+def robust_weight(residual: Array, variance: Array, doubt: Array) -> Array:
+    """Equations 9 and 10, for residuals judged against the noise and against the model's own `doubt`."""
+    scaled = residual / np.sqrt(variance + np.square(doubt))
+    # No moon or cosmic ray is negative: that is the model's fault, and it must be free to mend it.
+    return cauchy_weight(scaled / LENIENCY) * (scaled < REJECT_SIGMA)
+
+
+def weigh(data: Data, model: Model, noise: Noise, correlation: float) -> Weights:
+    """The weights of a model's residuals. A saturated pixel loses its weight as the model rises above it."""
+    residual, variance = model.residual(data), noise.variance(model.light)
+    moons, root = np.abs(model.light - model.halo), data.good / np.sqrt(variance)
+    outliers = sharp_outliers(residual * root, core_of(model.psf, model.grid.offsets, 3), moons=moons * root)
+    # A speckle is an image of the body, so its contrast falls with the body's area.
+    contrast = MISFIT + min(model.width / model.diameter, 1) ** 2
+    trusted = data.good * ~outliers * robust_weight(residual, variance, np.float32(contrast) * model.halo + moons)
+    binding = np.exp(np.minimum(data.signal - model.sky - model.light, 0) / (MISFIT * np.maximum(model.light, 1e-6)))
+    variance = (
+        variance * np.float32(correlation)
+        + np.square(MODEL_ERROR * model.halo * np.minimum(model.halo, 1))
+        + data.doubt
+    )
+    weight = np.where(data.saturated, BOUND_WEIGHT * binding, trusted) / (
+        variance + stray_variance(model.grid, model.psf, model.width, model.sources)
+    )
+    return Weights(noise, correlation, weight.astype(np.float32), outliers)
+
+
+def _correlation(whitened: Array) -> float:
+    """The noise power at the scales of the halo over its power per pixel. A common level of the lags is misfit."""
+    power, factor = float(np.square(whitened).sum(dtype=float)), 1.0
+    if power == 0:
+        return 1.0
+    for image in (whitened, whitened.T):
+        one, two, far = (float((image[lag:] * image[:-lag]).sum(dtype=float)) / power for lag in (1, 2, 5))
+        factor *= 1 + 2 * (one + two - 2 * far) / max(1 - far, 0.05)
+    return float(np.clip(factor, 1, 12))
+
+
+def measure_noise(data: Data, model: Model, weights: Weights, first: Noise) -> Weights:
+    """Refit the noise to the residuals, and weigh again."""
+    residual = model.residual(data)
+    # On the body the residuals hold markings that the object's prior smoothed away.
+    quiet = stray_variance(model.grid, model.psf, model.width, model.sources) < first.variance(model.light)
+    clear = data.good & (model.limb > model.width) & quiet
+    clear = clear if clear.sum() > 1000 else data.good
+    noise = fit_noise(model.light[clear], residual[clear], floor=1e-5)
+    noise = replace(
+        noise,
+        eta=float(
+            np.clip(noise.eta, *first.eta * np.array(ETA_RANGE) * max(noise.read_variance / first.read_variance, 1))
+        ),
+    )
+    whitened = np.clip(residual / np.sqrt(noise.variance(model.light)), -3, 3)
+    return weigh(data, model, noise, _correlation(whitened * (clear & ~weights.outliers)))
+
+
+def fit_sky(data: Data, model: Model, weights: Weights) -> Model:
+    """The significant part of the smoothed residuals: sky structure finer than the body, which no PSF can imitate."""
+    scale, weight = SURFACE_SCALE * model.width, weights.weight * (model.limb > 2 * model.width)
+    level = np.median(model.sky[::8, ::8])
+    total = smoothed(weight, scale)
+    total += 0.02 * np.median(total[::8, ::8]) + 1e-20
+    mean = smoothed(weight * (model.residual(data) + model.sky - level), scale) / total
+    chi2 = np.minimum(np.square(mean) * total * np.float32(4 * np.pi * scale**2), 1e6)
+    return replace(model, sky=level + mean * np.square(chi2) / (np.square(chi2) + np.float32(SURFACE_SIGMA**4)))

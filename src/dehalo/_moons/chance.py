@@ -1,0 +1,72 @@
+"""How often a frame with no moon shows a peak as unlikely as a given one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dehalo._numerics.arrays import Array
+
+NULL_RANKS = np.arange(2, 9)  # of the dips that are compared: steadier than the first, and still in the tail
+LEAST_FREEDOM = 12.0
+NULL_SCATTER = 0.06  # sigma: how far chance moves them
+LEVELS = np.linspace(2.0, 38.0, 721)
+
+
+@dataclass(frozen=True)
+class Chance:
+    """At each pixel: the `skew` of the map, the degrees of `freedom` of its spread, and the `trials` that it stands
+    for.
+
+    Trials are squares of the peaks' Gaussian width. Moons are likelier near the primary, so a pixel there stands for
+    fewer; the weights average one, so the frame's probability still holds.
+    """
+
+    skew: Array
+    freedom: Array
+    trials: Array
+    total: float  # the trials of the whole frame
+
+    def at(self, row: int, column: int) -> Chance:
+        return Chance(self.skew[row, column], self.freedom[row, column], self.trials[row, column], self.total)
+
+    def gaussian(self, snr: Array | float) -> Array:
+        """The Gaussian sigma that is as rare: Student's t for the few samples, then Wilson and Hilferty's for the skew."""
+        steady = np.sqrt(self.freedom * np.log1p(np.square(snr) / self.freedom))
+        skew = np.maximum(self.skew, 1e-3)
+        return 6 / skew * (np.cbrt(1 + skew * steady / 2) - 1) + skew / 6
+
+    def checked_against(self, dips: list[tuple[int, int, float]]) -> Chance:
+        """Widen the tail if the map's `dips` (row, column, depth), where no moon can be, are deeper than it allows."""
+        if len(dips) < NULL_RANKS.max():
+            return self
+        plain = replace(self, skew=np.zeros_like(self.skew))
+        seen = np.sort([plain.at(row, column).gaussian(depth) for row, column, depth in dips])[::-1][NULL_RANKS - 1]
+        rarity = np.log(self.total / (NULL_RANKS - 1 / 3))
+        expected = np.interp(rarity, -np.log(_peak_density(LEVELS)), LEVELS)
+        # Student's t is higher than the Gaussian by z^3 / 4 over its degrees of freedom.
+        excess = np.clip(np.median((seen - expected - NULL_SCATTER) * 4 / expected**3), 0, 1 / LEAST_FREEDOM)
+        return replace(self, freedom=1 / (1 / self.freedom + np.float32(excess)))
+
+    def false_alarm(self, snr: float) -> float:
+        return float(-np.expm1(-self.trials * _peak_density(np.maximum(self.gaussian(snr), LEVELS[0]))))
+
+    def threshold(self, false_alarm: float) -> Array:
+        """The S/N at which that probability is reached."""
+        rarity = np.log(self.trials / -np.log1p(-false_alarm))
+        sigma, skew = np.interp(rarity, -np.log(_peak_density(LEVELS)), LEVELS), np.maximum(self.skew, 1e-3)
+        steady = 2 / skew * ((1 + skew / 6 * (sigma - skew / 6)) ** 3 - 1)
+        return np.sqrt(self.freedom * np.expm1(np.minimum(steady**2 / self.freedom, 20))).astype(np.float32)
+
+
+def _peak_density(sigma: Array) -> Array:
+    """Peaks above `sigma` per trial: the Euler characteristic of a Gaussian field."""
+    sigma = np.asarray(sigma, float)
+    return sigma * np.exp(-np.square(sigma) / 2) / (2 * np.pi) ** 1.5
+
+
+def trials_at(separation: Array, searched: Array, length: float) -> Array:
+    """`length` is the Gaussian width of a peak. The prior on a moon's place falls as one over its separation."""
+    prior = 1 / np.maximum(separation, length)
+    return np.maximum(float(prior[searched].sum(dtype=float)) / length**2 / prior, 1).astype(np.float32)

@@ -1,0 +1,60 @@
+"""Pixels too sharp to have come through the telescope."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from dehalo._numerics.arrays import Array
+from dehalo._numerics.robust import MAD_TO_SIGMA, median3
+
+OUTLIER_SIGMA = 4.5
+STRONG_SIGMA = 15.0
+SHARPNESS_MARGIN = 2.0  # a moon may be this much sharper than the fitted PSF, which is least sure of its peak
+PSF_ERROR = 0.15  # of a subtracted moon's light, in any one pixel
+LEAST_SPILL = 0.03
+
+
+def sharpness(core: Array) -> float:
+    """How far the PSF's peak stands above the median of its 3 x 3 neighbourhood, relative to that median."""
+    return float(core.max() / median3(core).flat[core.argmax()] - 1)
+
+
+def sharp_outliers(whitened: Array, core: Array, *, moons: Array | float = 0.0) -> Array:
+    """Hot and dead pixels, clusters and cosmic rays, with the neighbours that an earlier interpolation spilt them into.
+
+    A moon is spared however bright, as the allowance grows with its own light. `moons` is the light of the sources
+    that were already subtracted, in the same units: their misfit is spared too, and so is a limb that fits badly.
+    """
+    outliers, margin = np.zeros(whitened.shape, bool), SHARPNESS_MARGIN * max(sharpness(core), 0.25)
+    first = median3(whitened)
+    grain = np.maximum(MAD_TO_SIGMA * ndimage.uniform_filter(median3(np.abs(whitened - first)), 7), 1)
+    allowed = OUTLIER_SIGMA * grain + PSF_ERROR * moons
+    for _ in range(2):  # a cluster of five or more shields its middle until its rim is masked
+        smooth = median3(np.where(outliers, median3(first), whitened)) if outliers.any() else first
+        outliers |= np.abs(whitened - smooth) > allowed + margin * np.abs(smooth)
+    return with_spill(outliers, whitened - smooth, measure_spill(outliers, whitened))
+
+
+def measure_spill(outliers: Array, whitened: Array) -> float:
+    """The share of a strong outlier that an earlier interpolation left in each of its four neighbours."""
+    size = np.abs(whitened) * outliers
+    rows, columns = np.nonzero((size > STRONG_SIGMA) & (size == ndimage.maximum_filter(size, 3)))
+    if rows.size < 3:
+        return 0.0
+    padded = np.pad(whitened, 1)
+    sides = np.stack([padded[rows + 1 + dy, columns + 1 + dx] for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0))])
+    return float(np.clip(np.median(sides / whitened[rows, columns]), 0, 0.5))
+
+
+def with_spill(outliers: Array, whitened: Array, spill: float) -> Array:
+    """Add the neighbours that took more than one sigma from an outlier."""
+    if spill < LEAST_SPILL:
+        return outliers
+    size = np.abs(whitened) * outliers
+    outliers = outliers | ndimage.binary_closing(spill * size > 1, np.ones((3, 3)))  # gaps in a smeared track
+    return (
+        outliers
+        | ndimage.binary_dilation(spill * size > 1)
+        | ndimage.binary_dilation(spill**2 * size > 1, np.ones((3, 3)))
+    )

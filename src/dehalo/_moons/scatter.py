@@ -1,0 +1,114 @@
+"""The scatter of a flux map, measured on the map itself: round each contour, in patches, and in its tail."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dehalo._numerics.arrays import Array
+from dehalo._numerics.convolve import smoothed
+from dehalo._numerics.robust import Zones, clipped_spread, median3
+
+# Lengths are in FWHM of the PSF.
+SAMPLES_PER_AREA = 3.0  # independent samples of a filtered map's variance, in a square FWHM
+LEAST_AREA = 25.0  # of a zone
+RIPPLE_ZONE = 8.0  # from the limb
+RIPPLE_SAMPLES = 4.0  # contours per FWHM
+LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
+LOCAL_CHANCE = 1.17  # a local spread up to this is chance
+POINT_SKEW, SKEW_ERROR = 0.8, 0.15
+ROUGH_CHANCE = 1.5  # a local variance of the pixels up to this is chance
+CLIP = 4.0  # sigma: higher peaks may be moons
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """A map's `level` and `spread`, and the degrees of `freedom` of that spread, at each pixel."""
+
+    level: Array
+    spread: Array
+    freedom: Array
+
+
+def contour_level(sigma: Array, limb: Array, width: float) -> Array:
+    """The mean of a map along each contour round the limb.
+
+    The PSF's prior flattens its diffraction rings, which leaves ripples of half a sigma parallel to the limb. They are
+    the same in every frame, so a stack would add them up.
+    """
+    near = np.isfinite(sigma) & (limb < RIPPLE_ZONE * width)
+    place, values = limb[near] * (RIPPLE_SAMPLES / width), sigma[near]
+    level, ring = np.zeros(sigma.shape, np.float32), np.rint(place).astype(np.intp)
+    counts = np.bincount(ring)
+    if not counts.any():
+        return level
+    middles = np.bincount(ring, place)[counts > 0] / counts[counts > 0]
+    # A short contour says little, and must not take a moon with it.
+    means = np.bincount(ring, np.clip(values, -CLIP / 2, CLIP / 2)) / (counts + width**2)
+    level[near] = np.interp(place, middles, means[counts > 0]) * np.minimum(RIPPLE_ZONE - place / RIPPLE_SAMPLES, 1)
+    return level
+
+
+def local_excess(sigma: Array, width: float) -> Array:
+    """A factor of at least one where a patch is noisier than its zone: smeared columns, an edge, a misfit limb."""
+    known = np.isfinite(sigma)
+    values = np.where(known, sigma, 0)
+    # A moon must not raise its own noise, so the surroundings of each high peak are left out.
+    known &= ~ndimage.maximum_filter(values > CLIP, 2 * int(width) + 1) | (values < -CLIP)
+    square, spread = np.square(values) * known, np.ones(values.shape, np.float32)
+    count = smoothed(known.astype(np.float32), LOCAL_WINDOW * width) + 0.02
+    for _ in range(3):
+        total = smoothed(np.minimum(square, 9 * spread**2), LOCAL_WINDOW * width) + 0.02
+        spread = np.maximum(np.sqrt(total / count), 1)
+    return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
+
+
+def rough_patches(whitened: Array, width: float) -> Array:
+    """A factor of at least one where the pixels scatter more than elsewhere.
+
+    Round a bad pixel, others are often unsound.
+    """
+    grain = np.square(whitened - median3(whitened))
+    usual = (
+        float(np.median(grain[grain > 0][::7])) / 0.455 if (grain > 0).sum() > 7 else 1.0
+    )  # the median of chi-squared
+    local = smoothed(np.minimum(grain / np.float32(usual), CLIP**2), max(0.7 * width, 2.5))
+    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1))
+
+
+def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scatter:
+    """`sigma` is NaN where nothing was searched. Only the pixels in `use` are counted."""
+    use = use & np.isfinite(sigma)
+    ones = np.ones(sigma.shape, np.float32)
+    if use.sum() < LEAST_AREA * width**2:
+        return Scatter(0 * ones, ones, ones)
+    zones = Zones.of(limb, use, least=int(LEAST_AREA * width**2), width=width, growth=0.25)
+    samples = SAMPLES_PER_AREA / width**2 * np.array([pixels.size for pixels in zones.members])
+    # Neighbouring zones share their samples.
+    near = np.exp(-np.square(np.subtract.outer(*[np.arange(samples.size)] * 2)))
+    near /= near.sum(1, keepdims=True)
+
+    def spread_of(image: Array) -> Array:
+        spreads = [max(clipped_spread(values), 1e-6) for values in zones.samples(image)]
+        return zones.paint(np.exp(near @ np.log(spreads)))
+
+    first = spread_of(sigma)
+    level = first * contour_level(np.where(use, sigma / first, np.nan), limb, width)
+    spread = spread_of(sigma - level)
+    spread *= local_excess(np.where(use, (sigma - level) / spread, np.nan), width)
+    return Scatter(level, spread, zones.paint(1 / (np.square(near) @ (1 / samples))))
+
+
+def skewness(sigma: Array, speckled: Array, width: float, diameter: float) -> float:
+    """Of the speckles alone: what the map shows, drawn towards what a body of this `diameter` leads one to expect.
+
+    Those of a point are far from Gaussian. A large body averages many, and has next to none.
+    """
+    use = np.isfinite(sigma)
+    values, share = np.clip(sigma[use], -CLIP, CLIP), speckled[use] ** 1.5
+    precision = float(np.square(share).sum()) * SAMPLES_PER_AREA / width**2 / 24
+    measured = float((share * (values**3 - 3 * values)).sum()) * SAMPLES_PER_AREA / width**2 / 24
+    expected = POINT_SKEW * min(width / diameter, 1)
+    return float(np.clip((measured + expected / SKEW_ERROR**2) / (precision + 1 / SKEW_ERROR**2), expected / 2, 2))

@@ -1,0 +1,198 @@
+"""What a peak is: the best fit of a moon, against the best of each rival, under the local noise and speckles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+from scipy import fft, optimize, special
+
+from dehalo._moons.matched import MatchedFilter, Spectra
+from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.points import FWHM_PER_SIGMA, Source
+
+# Costs are -2 ln(prior odds against a plain moon), with the many shapes that a rival may take counted in.
+COST = {"sharp": 4.0, "blot": 9.0, "trail": 9.0, "both": 12.0, "extended": 6.0, "limb": 4.0, "speckle": 6.0}
+UNDECIDED = 2.0  # chi-squared: a rival that wins by less leaves the peak ambiguous
+PSF_MISFIT = 0.03  # the share of a moon's energy that errors of the PSF may leave unexplained
+RIVAL_MISFIT = 0.1  # the same for a rival, whose shapes are few
+UNSURE_SHARE = 0.5  # of the throughput
+BLUR_RANGE = 0.5  # of the PSF's own variance
+LONGEST_TRAIL = 3.0  # FWHM
+LIMB_ZONE = 3.0  # FWHM
+SHIFTS = np.arange(-3, 4) / 2  # px
+
+
+class Kind(StrEnum):
+    MOON = "moon"
+    HOT_PIXEL = "hot_pixel"
+    COSMIC_RAY = "cosmic_ray"
+    EDGE = "edge"
+    LIMB = "limb"
+    STRIPE = "stripe"
+    EXTENDED = "extended"
+    SPECKLE = "speckle"
+    STAR = "star"
+    MARGINAL = "marginal"
+    AMBIGUOUS = "ambiguous"
+
+
+@dataclass(frozen=True)
+class Rival:
+    kind: Kind
+    cost: float
+    spectrum: Array
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The moon that fits a peak best, and the covariance of its (x, y, flux).
+
+    `odds` is the chi-squared by which it beats the best `rival`, priors included. It is negative if the rival wins.
+    """
+
+    source: Source
+    plain: Source  # as the map alone gives it
+    covariance: Array
+    rival: Kind
+    odds: float
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.MOON if self.odds >= 0 else Kind.AMBIGUOUS if self.odds > -UNDECIDED else self.rival
+
+
+def rivals_of(spectra: Spectra, width: float, spill: float) -> list[Rival]:
+    """Defects are as sharp as the pixels, but for the share that an interpolation `spill`s into each neighbour."""
+    ky, kx = spectra.frequencies
+    radius = np.hypot(ky, kx)
+    pixel = (1 + 2 * spill * np.cos(2 * np.pi * ky)) * (1 + 2 * spill * np.cos(2 * np.pi * kx))
+
+    def box(along: float, across: float, angle: float = 0.0) -> Array:
+        cos, sin = np.cos(angle), np.sin(angle)
+        return pixel * np.sinc(along * (kx * cos + ky * sin)) * np.sinc(across * (ky * cos - kx * sin))
+
+    def disc(diameter: float) -> Array:
+        phase = np.maximum(np.pi * diameter * radius, 1e-6)
+        return pixel * 2 * special.j1(phase) / phase
+
+    thicknesses = [side for side in (1.0, 2.0) if side == 1 or side < 0.7 * width]
+    return [
+        *(Rival(Kind.HOT_PIXEL, COST["sharp"], box(side, side)) for side in (0.0, *thicknesses)),
+        Rival(Kind.HOT_PIXEL, COST["blot"], box(2, 2)),
+        *(Rival(Kind.COSMIC_RAY, COST["blot"], disc(diameter)) for diameter in (3, 4.5, 6, 8)),
+        *(Rival(Kind.STRIPE, COST["sharp"], box(4 * width, side)) for side in thicknesses),
+        *(
+            Rival(Kind.COSMIC_RAY, COST["sharp"] * side + 2, box(length, side, angle))
+            for length in (3, 6, 12)
+            for side in thicknesses
+            for angle in np.arange(0, np.pi, np.pi / (length + 2))
+        ),
+        *(
+            Rival(Kind.EXTENDED, COST["extended"], spectra.psf * np.exp(-2 * (np.pi * blur * width * radius) ** 2))
+            for blur in (0.7, 1.2)
+        ),
+        Rival(Kind.SPECKLE, COST["speckle"], spectra.copy),
+    ]
+
+
+def limb_rivals(spectra: Spectra, width: float, limb: Array, row: int, column: int) -> list[Rival]:
+    """An error of the object is drawn out along the limb."""
+    if limb[row, column] > LIMB_ZONE * width:
+        return []
+    near = np.pad(limb, 2, "edge")[row : row + 5, column : column + 5]
+    angle, (ky, kx) = np.arctan2((near[-1] - near[0]).sum(), (near[:, -1] - near[:, 0]).sum()), spectra.frequencies
+    along = ky * np.cos(angle) - kx * np.sin(angle)
+    return [Rival(Kind.LIMB, COST["limb"], spectra.psf * np.sinc(length * width * along)) for length in (2.0, 3.0, 5.0)]
+
+
+def _best_rival(rivals: list[Rival], data: Array, weight: Array, spectra: Spectra) -> tuple[Rival, float]:
+    """The rival of positive flux, moved to its best place, that removes the most chi-squared for its cost; and that
+    gain.
+    """
+    ky, kx = spectra.frequencies
+    shapes = np.stack([rival.spectrum for rival in rivals]).astype(np.complex64)
+    rows, columns = (np.exp(2j * np.pi * np.outer(SHIFTS, axis)).astype(np.complex64) for axis in (ky, kx))
+    match = (rows @ (shapes.conj() * (weight * data).astype(np.complex64)) @ columns.T).real
+    gains = np.maximum(match.max((1, 2)), 0) ** 2 / ((np.abs(shapes) ** 2 * weight).sum((1, 2)) + 1e-30)
+    best = int(np.argmax(gains - [rival.cost for rival in rivals]))
+    dy, dx = SHIFTS[list(np.unravel_index(match[best].argmax(), match[best].shape))]
+    return replace(rivals[best], spectrum=shapes[best] * Source(dx, dy, 1).spectrum(ky, kx)), float(gains[best])
+
+
+def _gain_together(moon: Array, rival: Array, data: Array, weight: Array) -> float:
+    """The chi-squared that a moon and a rival on top of it remove, or zero if that leaves under half of the moon."""
+    shapes = np.stack([moon, rival / np.abs(rival).max() * np.abs(moon).max()]).reshape(2, -1)
+    right = ((shapes.conj() * weight.ravel()) @ data.ravel()).real
+    fluxes = np.linalg.lstsq(((shapes.conj() * weight.ravel()) @ shapes.T).real, right, rcond=1e-4)[0]
+    return float(fluxes @ right) * (fluxes[0] > 0.5)
+
+
+def _fit_moon(
+    data: Array, weight: Array, spectra: Spectra, width: float, blur_error: float, trail_cost: float, start: Source
+) -> tuple[Source, Array, float]:
+    """Returns the source, the covariance of its (x, y, flux), and the chi-squared that it removes less its cost."""
+    band = np.abs(spectra.psf) ** 2 * weight > 1e-4 * (np.abs(spectra.psf) ** 2 * weight).max()
+    ky, kx = (np.broadcast_to(axis, band.shape)[band].astype(float) for axis in spectra.frequencies)
+    root = np.sqrt(weight[band])
+    target, psf, variance = data[band] * root, spectra.psf[band] * root, (width / FWHM_PER_SIGMA) ** 2
+
+    def source(values: Array) -> Source:
+        x, y, gain, blur, *stretch = values.tolist()
+        # A trail's second moment is smooth in these two terms, where its length and angle are not.
+        trail = np.sqrt(12 * variance * complex(*stretch or (0,)))
+        trail /= max(abs(trail) / (LONGEST_TRAIL * width), 1)
+        return Source(x, y, gain * start.flux, trail.real, trail.imag, BLUR_RANGE * variance * np.tanh(blur))
+
+    def misfit(values: Array) -> Array:
+        rest = target - psf * source(values).spectrum(ky, kx)
+        return np.r_[
+            rest.real, rest.imag, values[3] * BLUR_RANGE / blur_error, (values[:2] - [start.x, start.y]) / width
+        ]
+
+    plain = optimize.least_squares(misfit, [start.x, start.y, 1, 0], method="lm", ftol=1e-4, max_nfev=40)
+    trailed = optimize.least_squares(misfit, [*plain.x, 0.01, 0.01], method="lm", ftol=1e-4, max_nfev=60)
+    total = float(np.square(np.abs(target)).sum())
+    cost = trail_cost * (1 + abs(complex(*trailed.x[4:])) / 2) + PSF_MISFIT / 3 * (total - 2 * plain.cost)
+    best, cost = (trailed, COST["trail"]) if 2 * (plain.cost - trailed.cost) > cost else (plain, 0.0)
+    units = np.array([1, 1, start.flux])
+    covariance = np.linalg.pinv(best.jac.T @ best.jac)[:3, :3] * np.outer(units, units)
+    return source(best.x), covariance, (total - 2 * best.cost) * (best.x[2] > 0) - cost
+
+
+def fit_shape(
+    matched: MatchedFilter,
+    weighted: Array,
+    peak: Source,
+    *,
+    subtracted: Source | None,
+    scale: float,
+    rivals: list[Rival],
+    blur_error: float,
+) -> Shape:
+    """Fit the `weighted` residuals round a peak, from which a source may have been `subtracted` already.
+
+    `scale` is the map's measured spread there. `blur_error` is that of the PSF's variance, relative.
+    """
+    spectra, whole = matched.spectra, Box.of(weighted.shape)
+    row, column = whole.nearest(peak.x, peak.y)
+    share, local = spectra.left(float(matched.strength[row, column])), float(matched.weight[row, column])
+    stamp = reframe(weighted, whole, Box.centred((spectra.side,) * 2).moved(row, column))
+    # Where the speckles take nearly all, how little they leave is not known well enough to count.
+    weight = spectra.metric * share * share / (share + UNSURE_SHARE * float(matched.throughput[row, column]))
+    weight *= local * spectra.energy(share) / float((weight * np.abs(spectra.psf) ** 2).sum()) / scale**2
+    data = fft.rfft2(fft.ifftshift(stamp)) / (local * share)
+    if subtracted:
+        data = data + spectra.psf * subtracted.moved(-column, -row).spectrum(*spectra.frequencies)
+    trail_cost = COST["trail"] / np.sqrt(matched.throughput[row, column])  # a speckle beside a moon draws it out too
+    moon, covariance, gain = _fit_moon(
+        data, weight, spectra, matched.width, blur_error, trail_cost, peak.moved(-column, -row)
+    )
+    rival, rival_gain = _best_rival(rivals, data, weight, spectra)
+    if moon.flux <= 0 or moon.distance(peak.moved(-column, -row)) > matched.width:
+        return Shape(peak, peak, np.diag([matched.width, matched.width, peak.flux]) ** 2, rival.kind, -np.inf)
+    both = _gain_together(spectra.psf * moon.spectrum(*spectra.frequencies), rival.spectrum, data, weight)
+    both *= rival.kind not in (Kind.COSMIC_RAY, Kind.STRIPE)  # a moon would only be fitting where the track is uneven
+    gain = max(gain * (1 + PSF_MISFIT), both * (1 - RIVAL_MISFIT) - COST["both"] - rival.cost)
+    return Shape(moon.moved(column, row), peak, covariance, rival.kind, gain - rival_gain + rival.cost)

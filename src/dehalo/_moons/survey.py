@@ -1,0 +1,227 @@
+"""One pass over a field: its flux map, the error of that map, and what each peak is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dehalo._moons.accuracy import position_covariance
+from dehalo._moons.chance import Chance, trials_at
+from dehalo._moons.field import Field, remove_speckles
+from dehalo._moons.matched import LIMB_GUARD, MatchedFilter, matched_filter
+from dehalo._moons.outliers import measure_spill
+from dehalo._moons.probes import measure_gain
+from dehalo._moons.scatter import measure_scatter, rough_patches, skewness
+from dehalo._moons.shapes import Kind, Shape, fit_shape, limb_rivals, rivals_of
+from dehalo._numerics.arrays import Array, Box, centroid, reframe
+from dehalo._numerics.peaks import local_peaks, peak_position
+from dehalo._numerics.points import Source
+
+BRIGHT_SNR = 12.0  # a source this bright has speckles of its own above the noise
+OWN_SPECKLES = 0.8  # their rms over the smooth PSF, as the filter sees them, with room for their long tail
+TWIN_REACH, TWIN_SLACK = 60.0, 0.7  # FWHM: how far out twins are sought, and how far from its place one may lie
+TWIN_SHARE = 0.5  # the rms of a speckle, given the flux of its twin
+TWIN_SIGMA = 2.5, 4.0  # over which a twin comes to count
+TWIN_BODY = 1.5  # FWHM across: the largest body whose speckles are as sharp as a point's
+BRIGHTEST_SPECKLE = 0.03  # of the primary's flux
+DOMINANT = 0.5  # of the body's flux
+EXPONENTIAL_SKEW = 2.0  # of static speckles at their fullest
+NULL_SIGMA = 2.5
+NEAREST = 0.9  # FWHM from the limb: nearer in, the object is free to take a moon's light, or to leave its own
+MOST_PEAKS = 60
+BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
+SKIRT_SIGMA = 1.5
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A peak of the map at (row, column). `snr` is the map's height there."""
+
+    row: int
+    column: int
+    snr: float
+    false_alarm: float
+    gaussian: float  # the Gaussian sigma that is as rare
+    shape: Shape
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`flux` is that of a moon at each pixel and `error` its rms, both NaN where nothing was searched.
+
+    `own_error` leaves out what other peaks add. `speckles` is the fit to start the next pass from, and `outliers`
+    includes the defects that this one found.
+    """
+
+    flux: Array
+    error: Array
+    own_error: Array
+    skew: float
+    chance: Chance
+    matched: MatchedFilter
+    sources: tuple[Source, ...]
+    peaks: tuple[Peak, ...]
+    residual: Array
+    speckles: Array
+    outliers: Array
+
+
+def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ...]) -> Array:
+    """Put the sources that were subtracted back into the map."""
+    flux, whole = flux.copy(), Box.of(flux.shape)
+    for source in sources:
+        row, column = whole.nearest(source.x, source.y)
+        image = matched.response(source.moved(-column, -row), float(matched.strength[row, column]))
+        box = Box.centred(image.shape).moved(row, column)
+        flux[(box & whole).slices] += image[(box & whole).within(box)]
+    return flux
+
+
+def _speckles_of_sources(field: Field, flux: Array, error: Array) -> Array:
+    """The variance that bright sources add round themselves, where the PSF is not known well enough to subtract."""
+    offsets, whole, variance = field.grid.offsets, field.grid.window, np.zeros(flux.shape, np.float32)
+    radius = offsets.radius() / np.float32(field.width)
+    # The first ring may be nearly dark in the fit and bright on the sky, so the envelope counts.
+    wings = field.smooth_psf.copy()
+    core = (Box.around(0, 0, int(6 * field.width)) & offsets).within(offsets)
+    wings[core] = np.minimum(ndimage.maximum_filter(wings[core], int(field.width) | 1), wings.max() / 10)
+    wings *= np.clip(2 * radius - 1.5, 0, 1) * np.float32(OWN_SPECKLES / field.smooth_psf.max())
+    wings *= np.clip(3 / np.maximum(radius, 1), 0, 1)  # further out they have their weight in the fit already
+    for row, column in local_peaks(flux / error, BRIGHT_SNR, 1.2 * field.width)[:MOST_PEAKS]:
+        if flux[row, column] > BRIGHT_SNR * np.sqrt(variance[row, column]):
+            variance += np.square(flux[row, column] * reframe(wings, offsets.moved(row, column), whole))
+    return variance
+
+
+def _twins(field: Field, flux: Array, error: Array) -> Array:
+    """The variance at the points that mirror a peak: bright speckles come in opposite pairs, and waffle spots in fours."""
+    whole, (x, y) = field.grid.window, centroid(field.body, field.box)
+    box = Box.around(x, y, min(int(TWIN_REACH * field.width), max(whole.shape)))
+    # A speckle is an image of the body. The peak of that image falls with the body's area, and its sharpness too.
+    brightest = BRIGHTEST_SPECKLE * float(field.body.sum()) * min(TWIN_BODY * field.width / field.diameter, 1) ** 4
+    low, high = TWIN_SIGMA
+    spots = np.nan_to_num(np.minimum(flux, brightest) * np.clip((flux / error - low) / (high - low), 0, 1))
+    spots = ndimage.maximum_filter(reframe(spots, whole, box), 2 * int(TWIN_SLACK * field.width) + 1)
+    twins = np.maximum(np.rot90(spots, 2), np.minimum(np.rot90(spots, 1), np.rot90(spots, 3)))
+    return np.square(np.float32(TWIN_SHARE) * reframe(twins, box, whole)) + _ring_mates(field, flux, error, brightest)
+
+
+def _ring_mates(field: Field, flux: Array, error: Array, brightest: float) -> Array:
+    """The variance that several high peaks at one separation add to the rest of their ring, as a mirror's segments do.
+
+    The highest does not count, or each moon would hide another.
+    """
+    whole, (x, y), width = field.grid.window, centroid(field.body, field.box), field.width
+    box, (total, highest) = Box.around(x, y, int(TWIN_REACH * width)) & whole, np.zeros((2, *flux.shape), np.float32)
+    radius = box.radius(x, y)
+    for row, column in local_peaks(flux / error, TWIN_SIGMA[1], width)[:MOST_PEAKS]:
+        own = float(np.hypot(column - x, row - y))
+        near = (np.abs(radius - own) < TWIN_SLACK * width) & (box.radius(column, row) > 2 * width)
+        variance = near * np.float32(min(flux[row, column], brightest) ** 2 * width / np.pi / max(own, width))
+        total[box.slices] += variance
+        highest[box.slices] = np.maximum(highest[box.slices], variance)
+    return total - highest
+
+
+def _defect_pixels(whitened: Array, peaks: list[Peak], width: float) -> Array:
+    """The bright pixels that join up round each peak that is a defect."""
+    found, whole = np.zeros(whitened.shape, bool), Box.of(whitened.shape)
+    for peak in peaks:
+        if peak.shape.kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY):
+            box = Box.around(peak.column, peak.row, int(2.5 * width) + 2) & whole
+            high = whitened[box.slices] > SKIRT_SIGMA
+            seeds = high & (box.radius(peak.column, peak.row) < 2)
+            found[box.slices] |= ndimage.binary_propagation(seeds, np.ones((3, 3)), high)
+    return found
+
+
+def survey(
+    field: Field, sources: tuple[Source, ...], threshold: float, before: Survey | None = None, *, probe: bool = False
+) -> Survey:
+    """Search a field, with `sources` subtracted so that they spoil neither the speckles' fit nor the map's spread.
+
+    With `probe`, the filter's throughput is measured, and not only predicted. That takes one more solution.
+    """
+    width, whole, outliers = field.width, field.grid.window, before.outliers if before else field.outliers
+    cleaned = remove_speckles(field, outliers, sources, before.speckles if before else None)
+    residual, sources, weight = cleaned.residual, cleaned.sources, cleaned.weight * (field.limb > LIMB_GUARD * width)
+    matched = matched_filter(field, weight, residual)
+    if probe:
+        matched = matched.corrected(measure_gain(field, matched, cleaned, weight))
+    flux, error = matched.flux(weight * residual), matched.dilution / np.sqrt(matched.information)
+    whitened = residual * np.sqrt(cleaned.weight + field.weight * outliers)
+    error *= rough_patches(whitened, width)
+    scatter = measure_scatter(flux / error, field.limb, width, matched.searched)
+    flux, error = flux - scatter.level * error, error * scatter.spread
+    speckle_skew = skewness(flux / error, matched.speckled, width, field.diameter)
+    skew = np.float32(speckle_skew) * matched.speckled**1.5
+    bare, flux = flux, _with_sources(flux, matched, sources)
+    stray = _speckles_of_sources(field, flux, error)
+    wider = np.sqrt(np.square(error) + stray)
+    total = np.sqrt(np.square(wider) + _twins(field, flux, wider))
+    length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
+    trials = trials_at(whole.radius(*centroid(field.body, field.box)), matched.searched, length)
+    # The speckles of sources are those of a point.
+    strays = 1 - np.nan_to_num(np.square(error / wider), nan=1) * cleaned.weight * (
+        1 / np.where(cleaned.weight > 0, field.weight, 1) + field.model_variance
+    )
+    skew += EXPONENTIAL_SKEW * np.clip(2 * strays * (cleaned.weight > 0), 0, 1)
+    sigma = flux / total
+    dips = local_peaks(-(bare / total), NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
+    plain = Chance(skew, scatter.freedom, trials, matched.searched.sum() / length**2)
+    chance = plain.checked_against([(*dip, float(-bare[dip] / total[dip])) for dip in dips])
+
+    rivals = rivals_of(matched.spectra, width, measure_spill(outliers, whitened))
+    blur_error = float(np.interp(width / field.diameter, (0.2, 1), BLUR_ERROR))
+    peaks = []
+    for row, column in local_peaks(sigma, threshold, 1.2 * width)[:MOST_PEAKS]:
+        start, snr = Source(*peak_position(sigma, row, column), float(flux[row, column])), float(sigma[row, column])
+        shape = fit_shape(
+            matched,
+            weight * residual,
+            start,
+            subtracted=min(
+                (known for known in sources if known.distance(start) < width), key=start.distance, default=None
+            ),
+            scale=float(scatter.spread[row, column] * total[row, column] / error[row, column]),
+            rivals=rivals + limb_rivals(matched.spectra, width, field.limb, row, column),
+            blur_error=blur_error,
+        )
+        local = chance.at(row, column)
+        peaks.append(Peak(row, column, snr, local.false_alarm(snr), float(plain.at(row, column).gaussian(snr)), shape))
+    outliers = outliers | _defect_pixels(whitened, peaks, width)
+    return Survey(
+        flux, total, error, speckle_skew, chance, matched, sources, tuple(peaks), residual, cleaned.speckles, outliers
+    )
+
+
+def worth_modelling(field: Field, found: Survey, least: float, most: int, *, on_trial: bool) -> tuple[Source, ...]:
+    """The point sources among the peaks that are as rare as `least` Gaussian sigma, the strongest first.
+
+    Until a bright moon is subtracted, the fit bends round it and gives it a broad foot. So while a later pass can
+    still drop them, peaks that look too broad are taken `on_trial`.
+    """
+    kinds = (Kind.MOON, Kind.AMBIGUOUS, *((Kind.EXTENDED, Kind.LIMB, Kind.SPECKLE) if on_trial else ()))
+    # A source as bright as the body sets the noise round itself, and the map cannot judge it.
+    kept = [source for source in found.sources if source.flux > DOMINANT * field.body.sum()]
+    for peak in found.peaks:
+        shape, pixel = peak.shape, (peak.row, peak.column)
+        if (
+            shape.kind in kinds
+            and peak.gaussian > least
+            and np.isfinite(shape.odds)
+            and field.limb[pixel] > NEAREST * field.width
+        ):
+            source = shape.source if shape.kind == Kind.MOON else shape.plain
+            # No moon has more light than its pixels hold.
+            length = np.hypot(source.trail_x, source.trail_y) / field.width
+            most_flux = (
+                float(field.data[(Box.around(source.x, source.y, 1) & field.grid.window).slices].max(initial=0))
+                / float(field.psf.max())
+                * np.hypot(1.5, length)
+            )
+            if most_flux > 0 and all(source.distance(other) > field.width for other in kept):
+                kept.append(source.scaled(min(most_flux / source.flux, 1)))
+    return tuple(kept[:most])
