@@ -6,7 +6,7 @@ from astropy.io import fits
 from support import describe, write_frame
 
 from dehalo._calibrate import detector
-from dehalo._calibrate.frame import Quality
+from dehalo._calibrate.quality import Quality
 from dehalo._calibrate.sky import estimate_sky
 from dehalo._campaign.calibration import calibrate, read_exposure
 from dehalo._errors import DataError

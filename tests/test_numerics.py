@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dehalo._deconvolve.psf_step import Linearised, PsfProblem, Scene, SmoothPrior, psf_step
 from scipy import ndimage, signal
 
-from dehalo._deconvolve.object_step import EdgePrior, ObjectSolver
+from dehalo._deconvolve.object_step import EdgePrior, object_step
 from dehalo._detect import classic
 from dehalo._numerics.arrays import Box
-from dehalo._numerics.convolve import Grid, correlate, gradient, gradient_adjoint
+from dehalo._numerics.convolve import Grid, correlate, gradient, gradient_adjoint, smoothed
 from dehalo._numerics.geometry import Geometry
 from dehalo._numerics.noise import fit_noise
 from dehalo._numerics.points import Source, Stamp, fwhm
 from dehalo._numerics.robust import CAUCHY_GAMMA, cauchy_weight, median3
+from dehalo._psf.prior import SmoothPrior, opposite, without_speckles
+from dehalo._psf.step import Estimate, PsfProblem, psf_step
 
 shapes = pytest.mark.parametrize("shape", [(32, 32), (33, 31), (24, 41)])
 BODY = Box(8, 17, 11, 18)
@@ -24,12 +25,12 @@ def lopsided_psf(offsets, rng):
     return np.exp(rng.normal(0, 0.1, offsets.shape)) / (1 + (offsets.radius(0.6, -0.3) / 2) ** 2) ** 1.5
 
 
-def problem_and_scene(shape, window=None):
-    rng, plane = np.random.default_rng(0), Box.of(shape)
-    grid = Grid.of(window or plane, BODY)
-    prior = SmoothPrior(rng.uniform(1, 5, grid.shape), rng.normal(0, 0.1, grid.shape))
-    problem = PsfProblem(grid, plane, rng.random(BODY.shape), rng.random(shape) * 5, rng.random(shape), prior, True)
-    return problem, Scene(lopsided_psf(grid.offsets, rng), 0.3, (Source(22.3, 18.6, 2.0),), (6,))
+def psf_problem(shape, window=None, pairing=0.0):
+    rng, grid = np.random.default_rng(0), Grid.of(window or Box.of(shape), BODY)
+    prior = SmoothPrior(grid.offsets, rng.uniform(1, 5, grid.shape), rng.normal(0, 0.1, grid.shape), pairing)
+    start = Estimate(ndimage.gaussian_filter(lopsided_psf(grid.offsets, rng), 1), (Source(15.3, 12.6, 2.0, 1.0, 0.5),), 0.3)
+    data, weight = rng.random((2, *grid.window.shape))
+    return PsfProblem(grid, grid.spectrum(rng.random(BODY.shape)), start, 5 * data, weight, prior)
 
 
 @shapes
@@ -56,51 +57,60 @@ def test_gradient_adjoint(shape):
     assert np.vdot(gradient(image), field) == pytest.approx(np.vdot(image, gradient_adjoint(field)))
 
 
-def test_stamp_adjoint_flux_and_position():
-    rng, offsets, box = np.random.default_rng(4), Box(-20, 21, -18, 22), Box(0, 25, 3, 30)
-    stamp, psf, image = (
-        Stamp(15.3, 11.8, box, offsets),
-        np.exp(-((offsets.radius() / 3.0) ** 2)),
-        rng.normal(size=box.shape),
+def test_a_source_is_drawn_at_its_place_with_its_flux():
+    grid = Grid.of(Box.of((25, 30)), BODY)
+    psf, expected = np.exp(-((grid.offsets.radius() / 3.0) ** 2)), np.exp(-((grid.window.radius(15.3, 11.8) / 3) ** 2))
+    np.testing.assert_allclose(Stamp(15.3, 11.8, grid.window, grid.offsets).image(psf), expected, atol=5e-3)
+    plain, trailed = (
+        grid.convolve(grid.with_sources(np.zeros(1), [Source(15.3, 11.8, 2.0, *trail)]), psf)
+        for trail in ((), (6.0, 0.0))
     )
-    back = np.zeros(offsets.shape)
-    stamp.add_adjoint(image, back)
-    assert np.vdot(psf, back) == pytest.approx(np.vdot(stamp.image(psf), image), rel=1e-5)
-    np.testing.assert_allclose(stamp.image(psf), np.exp(-((box.radius(15.3, 11.8) / 3) ** 2)), atol=5e-3)
+    np.testing.assert_allclose(plain, 2 * expected, atol=1e-4)
+    assert trailed.sum() == pytest.approx(plain.sum(), rel=1e-4)
+    assert np.average((np.arange(30) - 15.3) ** 2, weights=trailed.sum(0)) == pytest.approx(4.5 + 6**2 / 12, rel=0.01)
 
 
 @shapes
 @pytest.mark.parametrize("window", [None, Box(4, 21, 6, 24)])
-def test_psf_step_adjoint_and_gradient(shape, window):
-    problem, scene = problem_and_scene(shape, window)
-    rng, local = np.random.default_rng(5), Linearised(problem, scene)
-    descent = local.descent(problem.residual(scene))
-    step, image = rng.normal(size=descent.size), rng.normal(size=shape)
-    assert np.vdot(local.forward(step), image) == pytest.approx(np.vdot(step, local.adjoint(image)), rel=1e-6)
+@pytest.mark.parametrize("pairing", [0.0, 0.3])
+def test_psf_step_adjoint_and_gradient(shape, window, pairing):
+    problem, rng = psf_problem(shape, window, pairing), np.random.default_rng(5)
+    descent = problem.descent(problem.residual(problem.start))
+    step, image = rng.normal(size=descent.size), rng.normal(size=problem.data.shape)
+    assert np.vdot(problem.forward(step), image) == pytest.approx(np.vdot(step, problem.adjoint(image)), rel=1e-6)
     for part in (slice(0, -4), *(slice(at, at + 1 or None) for at in range(-4, 0))):  # PSF, background, flux, x, y
         one = np.zeros_like(step)
-        one[part] = step[part] * (1e-3 if part.start == 0 else 0.02)  # the interpolation is in single precision
-        ahead, behind = (
-            problem.cost(moved, problem.residual(moved)) for moved in (local.moved(one), local.moved(-one))
-        )
+        one[part] = step[part] * (1e-3 if part.start == 0 else 0.02)  # the frequencies are in single precision
+        ahead, behind = (problem.cost(moved, problem.residual(moved)) for moved in map(problem.moved, (one, -one)))
         assert (ahead - behind) / 2 == pytest.approx(-np.vdot(descent, one), rel=0.01)
 
 
 def test_preconditioner_is_symmetric_and_positive():
-    problem, scene = problem_and_scene((33, 31))
-    apply, (a, b) = (
-        Linearised(problem, scene).preconditioner,
-        np.random.default_rng(6).normal(size=(2, *scene.psf.shape)),
-    )
+    problem = psf_problem((33, 31))
+    apply, (a, b) = problem.preconditioner, np.random.default_rng(6).normal(size=(2, *problem.grid.shape))
     assert np.vdot(a, apply(b)) == pytest.approx(np.vdot(b, apply(a)), rel=1e-5)
     assert np.vdot(a, apply(a)) > 0
 
 
 def test_psf_step_lowers_the_cost_and_keeps_the_psf_positive():
-    problem, scene = problem_and_scene((32, 32))
-    after, _ = psf_step(problem, scene, 10)
-    assert problem.cost(after, problem.residual(after)) < 0.5 * problem.cost(scene, problem.residual(scene))
+    problem = psf_problem((32, 32))
+    after, before = psf_step(problem, 10), problem.start
+    assert problem.cost(after, problem.residual(after)) < 0.5 * problem.cost(before, problem.residual(before))
     assert after.psf.min() > 0
+
+
+def test_opposite_offsets_and_a_psf_without_its_speckles():
+    offsets = Box(-30, 41, -35, 28)
+    smooth, speckle = 1 / (1 + (offsets.radius() / 2) ** 2) ** 1.5, np.exp(-(offsets.radius(18, -9) ** 2) / 4)
+    np.testing.assert_allclose(opposite(speckle, offsets), np.exp(-(offsets.radius(-18, 9) ** 2) / 4), atol=1e-6)
+    np.testing.assert_allclose(without_speckles(smooth * (1 + 10 * speckle), offsets, 3.0), smooth, rtol=0.4)
+
+
+@pytest.mark.parametrize("sigma", [1.5, 6.0, 11.0])
+def test_binned_smoothing_is_a_gaussian_filter(sigma):
+    image = np.exp(-(Box.of((101, 130)).radius(60.3, 48.1) ** 2) / 50)
+    expected = ndimage.gaussian_filter(image, sigma, mode="constant")
+    np.testing.assert_allclose(smoothed(image, sigma), expected, atol=0.03 * expected.max())
 
 
 @shapes
@@ -117,7 +127,7 @@ def test_object_step_reaches_a_minimum_of_its_cost():
     grid, prior = Grid.of(Box.of((32, 33)), box), EdgePrior(5.0, 0.05, 1e6)
     psf, truth = lopsided_psf(grid.offsets, rng) / 20, (box.radius(15, 16) < 6).astype(float)
     data, weight = grid.convolve(grid.spectrum(psf), truth) + rng.normal(0, 0.01, (32, 33)), np.full((32, 33), 1e4)
-    body = ObjectSolver(grid).solve(np.full(box.shape, 0.5), psf, data, weight, np.ones(box.shape, bool), prior, 600)
+    body, _ = object_step(grid, np.full(box.shape, 0.5), psf, data, weight, np.ones(box.shape, bool), prior, 600)
 
     def cost(image):
         return 0.5 * (weight * (data - grid.convolve(grid.spectrum(psf), image)) ** 2).sum() + prior.cost(image)

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.stats import mad_std
-from dehalo._deconvolve.state import Settings
 from scipy import ndimage, signal
 from support import SMALL, moon_scene, settings
 
 import dehalo
 from dehalo._calibrate.frame import prepare
-from dehalo._core_fit.moffat import fit_core
+from dehalo._core_fit.start import fit_core
 from dehalo._deconvolve.blind import deconvolve
-from dehalo._detect.inject import inject
+from dehalo._deconvolve.model import Settings
+from dehalo._detect.inject import trials
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import fwhm
 from dehalo._simulate.optics import INFRARED, make_psf
@@ -187,7 +187,12 @@ def test_flags(scene):
     assert "saturated" in dehalo.reduce_frame(np.minimum(scene.image, 0.9 * np.percentile(scene.image, 99.7))).flags
     assert "cut_by_edge" in dehalo.reduce_frame(scene.image[:, 58:]).flags
     assert "not_converged" in dehalo.reduce_frame(scene.image, settings={"deconvolve.max_alternations": 3}).flags
-    assert "poor_fit" in dehalo.reduce_frame(scene.image, settings={"deconvolve": {"mu_psf": 1e7, "mu_obj": 1e5}}).flags
+    assert "poor_fit" in dehalo.reduce_frame(scene.image, settings={"deconvolve": {"mu_psf": 3e4, "mu_obj": 3e3}}).flags
+
+
+def test_a_fit_that_misses_the_body_fails(scene):
+    with pytest.raises(dehalo.DehaloError, match="diverged"):
+        dehalo.reduce_frame(scene.image, settings={"deconvolve": {"mu_psf": 1e7, "mu_obj": 1e5}})
 
 
 @pytest.mark.parametrize(("radius", "flag"), [(0.6, "unresolved"), (4.0, "barely_resolved")])
@@ -224,7 +229,8 @@ def test_the_input_is_unchanged_and_unknown_offsets_are_masked(scene):
 
 def test_injected_moons_are_found_as_often_as_the_limits_say():
     frame, options = prepare(moon_scene(6, (), replace(SMALL, size=192)).image), Settings(**settings()["deconvolve"])
-    moons = inject(frame, deconvolve(frame, fit_core(frame), options), options, threshold=5.0, rounds=8)
+    rounds = trials(frame, deconvolve(frame, fit_core(frame), options), options, rounds=8, **settings()["detect"])
+    moons = [moon for _, _, added in rounds for moon in added]
     half, most = (np.mean([moon.found for moon in moons if moon.completeness == level]) for level in (0.5, 0.95))
     assert 0.3 <= half <= 0.7
     assert most >= 0.85

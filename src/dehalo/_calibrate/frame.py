@@ -73,7 +73,7 @@ def first_noise(signal: Array, smooth: Array, good: Array) -> Noise:
     use = ndimage.minimum_filter(good, 5, mode="constant")
     use = use if use.sum() >= 100 else good
     wide, fine = (_noise_of(signal, smooth, use, taps) for taps in ((1, 0, -2, 0, 1), (1, -4, 6, -4, 1)))
-    return Noise(min(wide.eta, 1.5 * fine.eta * wide.read_variance / fine.read_variance), wide.read_variance)
+    return Noise(float(np.clip(1.5 * fine.eta * wide.read_variance / fine.read_variance, wide.eta / 20, wide.eta)), wide.read_variance)
 
 
 def sight(signal: Array, noise: Noise, near: tuple[float, float] | None) -> tuple[Sighting, Array]:

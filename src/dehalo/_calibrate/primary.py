@@ -24,6 +24,8 @@ LEAST_SNR = 7.0  # of the light lost over the edge, against the noise of a pixel
 FAINTEST_PRIMARY = 0.03  # of a field star's flux: a fainter patch may be a ghost, or a clump in its halo
 TWIN_SHARE, TWIN_GAP = 0.2, 5.0  # of the body's flux, and of its radius
 TWIN_PX = 5.0  # a patch of this radius is resolved, however softly a terminator makes the edge fall
+CLUMP = 0.7  # of a halo: how far its speckles rise above it over a patch
+LARGER = 1.5  # times the star's radius: a smaller patch may be two of its speckles
 MOST_STARS = 3
 POINTING_PX = 10.0  # how far outside a source the position given for it may lie
 NO_BODY = "no body stands out from the noise. Check the pointing, or exclude the frame"
@@ -111,8 +113,8 @@ def _without(source: Sighting) -> Array:
     radius = Box.of(source.smooth.shape).radius(*source.position)
     zones = Zones.of(radius, np.ones(radius.shape, bool), least=8, width=1, growth=0.05, most=1000)
     profile = zones.paint(np.minimum.accumulate([np.median(values) for values in zones.samples(source.smooth)]))
-    rest = source.smooth - profile
-    return np.where((rest > profile / 2) & (radius > radius[source.mask].max() + 2 * source.edge.fall), rest, 0)
+    rest = np.maximum(source.smooth - np.float32(1 + CLUMP) * profile, 0)
+    return rest * np.clip((radius - radius[source.mask].max()) / np.float32(source.edge.fall) - 2, 0, 1)
 
 
 def _are_apart(smooth: Array, star: Sighting, body: Sighting) -> bool:
@@ -137,7 +139,7 @@ def find_primary(smooth: Array, noise: float, near: tuple[float, float] | None =
                 return source
         elif source.edge.resolved:
             real = source is first or (
-                source.flux > FAINTEST_PRIMARY * first.flux and _are_apart(smooth, first, source)
+                source.flux > FAINTEST_PRIMARY * first.flux and source.edge.radius > LARGER * first.edge.radius and _are_apart(smooth, first, source)
             )
             return source if real else first
         source = strongest(_without(source), noise, (*source.stars, source.position))

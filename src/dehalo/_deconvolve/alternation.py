@@ -11,11 +11,11 @@ from dehalo._deconvolve.model import Data, Model, Settings, Weights
 from dehalo._deconvolve.object_step import Duals, edge_prior, object_step
 from dehalo._deconvolve.weights import MODEL_ERROR, weigh
 from dehalo._moons.outliers import PSF_ERROR
-from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.arrays import Array, Box, extended
 from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.peaks import segments
-from dehalo._numerics.points import core_of
+from dehalo._numerics.points import FWHM_PER_SIGMA, Source, core_of
 from dehalo._psf.optics import Optics, centred, no_narrower
 from dehalo._psf.prior import CORE_RADIUS, SmoothPrior
 from dehalo._psf.step import psf_step, scaled
@@ -26,6 +26,7 @@ REFERENCE_RADIUS = 25.0  # px
 SUPPORT_LEVEL = 0.2  # of the plateau: fainter light outside the body is halo, and belongs to the PSF
 MOMENTUM = 0.8
 OVERSHOOT = 1.5  # times the least change so far: the momentum is dropped
+RUNAWAY = 2.0  # times the least change so far: the alternation stops, and goes back there
 OBJECT_STEPS, PSF_STEPS = 10, 8
 CALM = 3  # alternations in a row within the tolerance
 
@@ -41,6 +42,11 @@ def support_of(model: Model) -> Array:
     fluxes, areas = np.bincount(labels.ravel(), model.body.ravel())[1:], np.bincount(labels.ravel())[1:]
     lobes = (areas > np.pi * model.width**2) | (fluxes == fluxes.max())
     return ndimage.binary_dilation(ndimage.binary_fill_holes(np.isin(labels, 1 + np.flatnonzero(lobes))))
+
+
+def _as_sharp(source: Source, width: float) -> Source:
+    """The source of the same height with no blur of its own: that was measured against a core that has now changed."""
+    return replace(source, blur=0.0).scaled(1 / (1 + source.blur * (FWHM_PER_SIGMA / width) ** 2))
 
 
 @dataclass(frozen=True)
@@ -59,8 +65,7 @@ class Window:
         box = model.box.grown(margin) & model.grid.window
         body, old = model.box.moved(-box.y0, -box.x0), model.grid.offsets
         grid = Grid.of(Box.of(box.shape), body)
-        rows, columns = np.arange(grid.offsets.y0, grid.offsets.y1), np.arange(grid.offsets.x0, grid.offsets.x1)
-        psf = model.psf.take(rows - old.y0, 0, mode="clip").take(columns - old.x0, 1, mode="clip")
+        psf = extended(model.psf, old, grid.offsets)
         cut, part = Model(grid, body, model.body, psf, (), np.zeros(box.shape, np.float32)), box.slices
         halo, light = model.halo[part], model.light[part]
         doubt = np.square(MODEL_ERROR * halo) + np.square(PSF_ERROR * (light - halo))
@@ -77,7 +82,8 @@ class Window:
         trust = np.clip(3 - 3 * shared.radius() / (min(shared.shape) / 2), 0, 1)
         part = psf[shared.within(model.grid.offsets)]
         part *= (cut.psf[shared.within(cut.grid.offsets)] / part) ** trust
-        sources = tuple(source.scaled(float(model.psf.max() / psf.max())) for source in model.sources)
+        scale = float(model.psf.max() / psf.max())
+        sources = tuple(_as_sharp(source, model.width).scaled(scale) for source in model.sources)
         return replace(model, body=cut.body, psf=psf, sources=sources)
 
 
@@ -98,11 +104,19 @@ def _fit_object(
     body, duals = object_step(
         model.grid, model.body, model.psf, alone, weights.weight, support_of(model), prior, steps, duals
     )
-    unseen = data.saturated[model.box.slices] & ndimage.binary_erosion(body > 0, iterations=2)
-    if unseen.any() and (rim := body[(body > 0) & ndimage.binary_dilation(unseen, iterations=2)]).size:
-        # No pixel says that the middle is darker, and the prior would take hundreds of steps to fill it.
-        body = np.where(unseen, np.maximum(body, np.percentile(rim[rim >= np.median(rim)], 50)), body)
     return (replace(model, body=body) if body.any() else model), duals
+
+
+def _filled(data: Data, model: Model) -> Model:
+    """No pixel says that a saturated middle is darker than its rim, and the prior would take hundreds of steps to fill
+    it.
+    """
+    body = model.body
+    unseen = data.saturated[model.box.slices] & ndimage.binary_erosion(body > 0, iterations=2)
+    if not unseen.any():
+        return model
+    rim = body[(body > 0) & ndimage.binary_dilation(unseen, iterations=2)]
+    return replace(model, body=np.where(unseen, np.maximum(body, np.percentile(rim, 75)), body))
 
 
 def fit_object(data: Data, model: Model, weights: Weights, settings: Settings, stiffer: float = 1.0) -> Model:
@@ -128,20 +142,25 @@ def alternate(
     window = Window.of(data, whole)
     data, model, offsets = window.data, window.model, window.model.grid.offsets
     prior = optics.anchored(_core_prior(model, settings, wings_known=bool(np.all(stiffness == 1))))
-    previous, duals, changes = model.psf, None, [np.inf]
+    previous, duals, changes, calmest = model.psf, None, [np.inf], (np.inf, model)
     for stiffer in stiffness.tolist():
+        model = _filled(data, model)
         weights = weigh(data, model, weights.noise, weights.correlation)
         psf = psf_step(model.psf_problem(data, weights, prior, fit_background=False), PSF_STEPS).psf
         changes.append(_change(psf, previous, offsets, model.width))
         # Blur can move between the object and the PSF at almost no cost, and plain alternation creeps that way.
         creeping = not data.saturated.any() and len(changes) > 3 and changes[-1] < OVERSHOOT * min(changes[:-1])
         ahead = scaled(psf, MOMENTUM * creeping * np.clip(1 - previous / psf, -0.5, 0.5))
-        ahead = centred(ahead, offsets, model.width) if stiffer > 1 and optics.pull < 1 else ahead
+        ahead = centred(ahead, offsets, model.width) if optics.pull < 1 else ahead
         model = replace(model, psf=no_narrower(ahead, offsets, optics.least))
         model, duals = _fit_object(data, model, weights, settings, stiffer, duals, OBJECT_STEPS)
         # The body keeps its flux, which ties the PSF's core to the wings outside the window.
         level = float(model.body.sum() / whole.body.sum())
         model, previous = model.rescaled(level), psf * np.float32(level)
+        calmest = min(calmest, (max(changes[-2:]), model), key=lambda pair: pair[0])
         if stiffer == 1 and max(changes[-CALM:]) <= settings.tolerance:
+            return window.pasted(model, whole), len(changes) - 1, True
+        if min(changes[-CALM:]) > RUNAWAY * calmest[0]:  # the steps have begun to chase each other
+            model = calmest[1]
             break
-    return window.pasted(model, whole), len(changes) - 1, max(changes[-CALM:]) <= settings.tolerance
+    return window.pasted(model, whole), len(changes) - 1, len(changes) > CALM and calmest[0] <= RUNAWAY * settings.tolerance

@@ -28,6 +28,7 @@ from dehalo._psf.prior import Rings
 
 # Times the object's prior. A flat, sharp object at first lets the PSF find its width quickly.
 FIRST_STIFFNESS = np.geomspace(10, 1, 12, endpoint=False)
+FIRM = 30.0  # times the pull on the core, in the last start
 SELF_SUFFICIENT = 3.0, 6.0  # FWHM across: over these sizes a body comes to show the PSF's core by itself
 
 
@@ -54,7 +55,7 @@ class Fit:
     converged: bool = True
 
 
-def _start(frame: Frame, core: Core, settings: Settings) -> tuple[Task, Fit]:
+def _start(frame: Frame, core: Core, settings: Settings, firmness: float) -> tuple[Task, Fit]:
     data, noise = Data(frame.signal(), frame.good, frame.saturated), frame.noise.scaled(1 / frame.plateau)
     whole, lit = Box.of(core.body.shape), core.body > 0
     box = spanned = Box.holding(lit).grown(4 + int(0.1 * np.sqrt(lit.sum() / np.pi))) & whole
@@ -66,7 +67,12 @@ def _start(frame: Frame, core: Core, settings: Settings) -> tuple[Task, Fit]:
     least, width = core.resolution.least, core.resolution.width
     pull = 1.0 if data.saturated[lit].any() else float(np.interp(model.diameter / width, SELF_SUFFICIENT, (1, 0)))
     task = Task(
-        data, noise, settings, Optics(least, (least + 2 * width) / 3, pull), Rings.of(grid.offsets), core.hidden
+        data,
+        noise,
+        settings,
+        Optics(least, (least + 2 * width) / 3, pull, firmness),
+        Rings.of(grid.offsets),
+        core.hidden,
     )
     return task, Fit(model, weigh(data, model, noise, 1.0), first_mu(task.rings, model, settings))
 
@@ -105,10 +111,10 @@ def _solve(task: Task, fit: Fit) -> Fit:
     model = find_sources(data, fit.model, fit.weights, fit.mu, settings.source_threshold, settings.max_sources)
     fit = _fit_whole_frame(task, replace(fit, model=model), int(bool(model.sources)))
     fit = _part_body_from_core(task, fit, np.ones(settings.max_alternations))
-    return _fit_whole_frame(task, fit, 2)
+    return _fit_whole_frame(task, fit, 1)
 
 
-def _result(frame: Frame, core: Core, task: Task, fit: Fit) -> Deconvolved:
+def _result(frame: Frame, task: Task, fit: Fit) -> Deconvolved:
     model, weights, unit, whole = fit.model, fit.weights, np.float32(frame.plateau), fit.model.grid.window
     total = float(reframe(model.psf, model.grid.offsets, Box.centred(whole.shape)).sum(dtype=float))
     background = model.sky * unit + np.float32(frame.background)
@@ -129,21 +135,24 @@ def _result(frame: Frame, core: Core, task: Task, fit: Fit) -> Deconvolved:
         hidden=task.hidden,
         alternations=fit.alternations,
         converged=fit.converged,
-        verdict=judge(task.data, model, weights, core.resolution.width, task.noise),
+        verdict=judge(task.data, model, weights, task.optics, task.noise),
     )
 
 
 def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
     """Recover the object, the PSF, the background and the point sources of one frame. See the result's `verdict`.
 
-    If a fit is in doubt, the rival starts are tried too, and the soundest fit is kept.
+    If a fit is in doubt, the rival starts are tried too: other outlines, then a core held more firmly. The
+    soundest fit is kept.
     """
     fits: list[Deconvolved] = []
-    for threshold in (None, *core.rivals):
+    for threshold, firmness in ((None, 1.0), *((rival, 1.0) for rival in core.rivals), (None, FIRM)):
         with suppress(DataError), breaking_down(DIVERGED):
             start = core if threshold is None else fit_core(frame, resolution=core.resolution, threshold=threshold)
-            task, fit = _start(frame, start, settings)
-            fits.append(_result(frame, start, task, _solve(task, fit)))
+            task, fit = _start(frame, start, settings, firmness)
+            if firmness > 1 and fits and not task.optics.pull:
+                break
+            fits.append(_result(frame, task, _solve(task, fit)))
             if not (fits[-1].verdict.failure or fits[-1].verdict.flags):
                 break
     if not fits:

@@ -102,8 +102,13 @@ def object_step(
         gaps = Duals(rho_data * (blurred - fitted), rho * (now - slopes), rho * (body - bounded))
         duals = Duals(duals.data + gaps.data, duals.slope + gaps.slope, duals.bound + gaps.bound)
         padded[grid.valid] = duals.data + gaps.data
-        pull = grid.spectrum(padded) * transfer.conj()
-        pull += grid.spectrum(gradient_adjoint(duals.slope + gaps.slope) + duals.bound + gaps.bound)
-        body = body - grid.image(pull * inverse)[: body.shape[0], : body.shape[1]]
-        blurred = grid.convolve(transfer, body)
+        own = gradient_adjoint(duals.slope + gaps.slope) + duals.bound + gaps.bound
+        pull = grid.spectrum(padded) * transfer.conj() + grid.spectrum(own)
+        step = grid.image(pull * inverse)[: body.shape[0], : body.shape[1]]
+        # That step is exact for an object as wide as the grid. Cut to its box it can overshoot, and so diverge.
+        seen = grid.convolve(transfer, step)
+        slope = np.vdot(padded[grid.valid], seen) + np.vdot(own, step)
+        curvature = rho_data * np.vdot(seen, seen) + rho * (np.square(gradient(step)).sum() + np.vdot(step, step))
+        length = min(float(slope / curvature), 1.0) if curvature > 0 else 0.0
+        body, blurred = body - length * step, blurred - length * seen
     return (np.maximum(body, 0) * support).astype(np.float32), duals

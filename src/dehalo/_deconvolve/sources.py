@@ -17,6 +17,7 @@ from dehalo._numerics.points import FWHM_PER_SIGMA
 from dehalo._psf.prior import Rings
 
 NEIGHBOUR_SIGMA = 6.0  # before the PSF is fitted, a weaker peak may be its error
+SURE_THROUGHPUT = 0.3
 MOON_WIDTH_ERROR = 0.03  # relative, however bright the moon
 
 
@@ -28,7 +29,12 @@ def find_sources(data: Data, model: Model, weights: Weights, mu: Array, least: f
         data.signal - model.sky, weight, weights.outliers, model.body, model.box, model.grid, model.psf, stiffness
     )
     found = survey(field, model.sources, least)
-    if sources := worth_modelling(field, found, least, most, on_trial=True):
+    sources = worth_modelling(field, found, least, most, on_trial=True)
+    # The flux of a source that the speckles leave little of is only as good as a fit of both together.
+    unsure = (
+        found.matched.throughput[field.grid.window.nearest(source.x, source.y)] < SURE_THROUGHPUT for source in sources
+    )
+    if any(unsure) or sources != worth_modelling(field, found, least, most, on_trial=False):
         sources = worth_modelling(field, survey(field, sources, least, found), least, most, on_trial=False)
     return replace(model, sources=sources)
 

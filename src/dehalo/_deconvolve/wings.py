@@ -11,7 +11,7 @@ from dehalo._psf.optics import Optics
 from dehalo._psf.prior import CORE_RADIUS, Rings, SmoothPrior, most_probable_mu
 from dehalo._psf.step import SETTLED, psf_step
 
-WING_STEPS = 12
+WING_STEPS = 11
 
 
 def first_mu(rings: Rings, model: Model, settings: Settings) -> Array:

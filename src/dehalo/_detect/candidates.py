@@ -18,7 +18,7 @@ from dehalo._moons.accuracy import dmag_error, photocentre_variance
 from dehalo._moons.field import Field
 from dehalo._moons.outliers import sharp_outliers
 from dehalo._moons.shapes import LIMB_ZONE, Kind
-from dehalo._moons.survey import NEAREST, Peak, Survey, survey, worth_modelling
+from dehalo._moons.survey import NEAREST, Peak, Survey, is_settled, survey, worth_modelling
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.peaks import segments
@@ -27,7 +27,7 @@ from dehalo._psf.prior import Rings
 
 TRACK_PIXELS = 3  # an outlier at least this long is a cosmic ray
 EDGE_ZONE = 1.3  # FWHM from the end of the data, within which a shape cannot be tested
-MODELLED = 4.0  # Gaussian sigma: rarer peaks are subtracted before the map's spread is measured
+MODELLED = 4.5  # Gaussian sigma: rarer peaks are subtracted before the map's spread is measured
 MOST_MODELLED = 40
 NO_MAP = (
     "the residuals could not be searched. Look at the frame's picture in the report, and exclude it if it is spoilt"
@@ -175,13 +175,12 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
     field, edge = _field(frame, fit), edge_distance(frame.quality)
     width, whole, flux = field.width, field.grid.window, np.float32(field.body.sum())
     primary, least = measure_primary(frame, fit, width, field.limb, edge), min(threshold, MODELLED)
-    found = survey(field, tuple(source.scaled(1 / frame.plateau) for source in fit.sources), least)
-    found = survey(
-        field, worth_modelling(field, found, MODELLED, MOST_MODELLED, on_trial=True), threshold, found, probe=True
-    )
+    found = survey(field, tuple(source.scaled(1 / frame.plateau) for source in fit.sources), least, probe=True)
+    if not is_settled(field, found, sources := worth_modelling(field, found, MODELLED, MOST_MODELLED, on_trial=True)):
+        found = survey(field, sources, least, found, probe=True)
+    listed = (peak for peak in found.peaks if peak.snr >= threshold)
     peaks = [
-        _measured(peak, _kind(peak, field, found, primary.night, edge, false_alarm), field, primary)
-        for peak in found.peaks
+        _measured(peak, _kind(peak, field, found, primary.night, edge, false_alarm), field, primary) for peak in listed
     ]
     peaks += _defects(frame, fit, field, found, threshold)
     trusted = found.matched.searched & ~primary.night & (field.limb >= NEAREST * width) & (edge >= EDGE_ZONE * width)

@@ -14,7 +14,7 @@ from dehalo._numerics.body import cover, diameter, outline
 from dehalo._numerics.robust import spread
 
 UNRESOLVED, BARELY_RESOLVED = 1.2, 3.5  # diameters, in FWHM
-HIGH_PHASE = 0.045  # diameters from the outline's centre to the photocentre: a phase angle of about 30 degrees
+HIGH_PHASE = 0.06  # diameters from the outline's centre to the photocentre: a phase angle of about 35 degrees
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,11 @@ import numpy as np
 
 from dehalo._numerics.arrays import Array
 
-NULL_RANKS = np.arange(2, 9)  # of the dips that are compared: steadier than the first, and still in the tail
+PEAK_RANKS = np.arange(4, 12)
+SURE_SIGMA = 6.5  # a rarer peak is a source, and says nothing of the tail
+DIP_RANKS = np.arange(2, 9)  # of the dips that are compared: steadier than the first, and still in the tail
 LEAST_FREEDOM = 12.0
-NULL_SCATTER = 0.06  # sigma: how far chance moves them
+RANK_SCATTER = 0.06  # sigma: how far chance moves them
 LEVELS = np.linspace(2.0, 38.0, 721)
 
 
@@ -32,22 +34,32 @@ class Chance:
         return Chance(self.skew[row, column], self.freedom[row, column], self.trials[row, column], self.total)
 
     def gaussian(self, snr: Array | float) -> Array:
-        """The Gaussian sigma that is as rare: Student's t for the few samples, then Wilson and Hilferty's for the skew."""
-        steady = np.sqrt(self.freedom * np.log1p(np.square(snr) / self.freedom))
-        skew = np.maximum(self.skew, 1e-3)
-        return 6 / skew * (np.cbrt(1 + skew * steady / 2) - 1) + skew / 6
+        """The Gaussian sigma that is as rare: Wilson and Hilferty's for the skew, then Student's for the few samples."""
+        skew = np.maximum(self.skew, 1e-3, dtype=float)
+        even = 6 / skew * (np.cbrt(1 + skew * snr / 2) - 1) + skew / 6
+        return np.sqrt(self.freedom * np.log1p(np.square(even) / self.freedom))
+
+    def _excess(self, peaks: list[tuple[int, int, float]], ranks: Array) -> tuple[Array, Array]:
+        """How much higher than expected the peaks of these `ranks` are, and what is expected, in Gaussian sigma."""
+        seen = np.array([self.at(row, column).gaussian(height) for row, column, height in peaks])
+        seen = np.sort(seen[seen < SURE_SIGMA])[::-1]
+        expected = np.interp(np.log(self.total / (ranks - 1 / 3)), -np.log(_peak_density(LEVELS)), LEVELS)
+        return seen[ranks - 1] - expected - RANK_SCATTER if seen.size >= ranks.max() else 0 * expected, expected
 
     def checked_against(self, dips: list[tuple[int, int, float]]) -> Chance:
         """Widen the tail if the map's `dips` (row, column, depth), where no moon can be, are deeper than it allows."""
-        if len(dips) < NULL_RANKS.max():
-            return self
-        plain = replace(self, skew=np.zeros_like(self.skew))
-        seen = np.sort([plain.at(row, column).gaussian(depth) for row, column, depth in dips])[::-1][NULL_RANKS - 1]
-        rarity = np.log(self.total / (NULL_RANKS - 1 / 3))
-        expected = np.interp(rarity, -np.log(_peak_density(LEVELS)), LEVELS)
+        excess, sigma = replace(self, skew=np.zeros_like(self.skew))._excess(dips, DIP_RANKS)
         # Student's t is higher than the Gaussian by z^3 / 4 over its degrees of freedom.
-        excess = np.clip(np.median((seen - expected - NULL_SCATTER) * 4 / expected**3), 0, 1 / LEAST_FREEDOM)
-        return replace(self, freedom=1 / (1 / self.freedom + np.float32(excess)))
+        heavier = np.clip(np.median(excess * 4 / sigma**3), 0, 1 / LEAST_FREEDOM)
+        return replace(self, freedom=1 / (1 / self.freedom + np.float32(heavier)))
+
+    def with_crowd(self, peaks: list[tuple[int, int, float]], speckled: Array) -> Chance:
+        """Raise the speckles' skew if more peaks are high than a few moons could explain."""
+        excess, sigma = self._excess(peaks, PEAK_RANKS)
+        share = np.mean([speckled[row, column] for row, column, _ in peaks[: PEAK_RANKS.max()]] or 1)
+        # A skew lifts the tail by (z^2 - 1) / 6 of itself.
+        more = np.clip(np.median(excess * 6 / (sigma**2 - 1)) / max(share, 0.3), 0, 1.5)
+        return replace(self, skew=self.skew + np.float32(more) * speckled)
 
     def false_alarm(self, snr: float) -> float:
         return float(-np.expm1(-self.trials * _peak_density(np.maximum(self.gaussian(snr), LEVELS[0]))))
@@ -56,8 +68,8 @@ class Chance:
         """The S/N at which that probability is reached."""
         rarity = np.log(self.trials / -np.log1p(-false_alarm))
         sigma, skew = np.interp(rarity, -np.log(_peak_density(LEVELS)), LEVELS), np.maximum(self.skew, 1e-3)
-        steady = 2 / skew * ((1 + skew / 6 * (sigma - skew / 6)) ** 3 - 1)
-        return np.sqrt(self.freedom * np.expm1(np.minimum(steady**2 / self.freedom, 20))).astype(np.float32)
+        even = np.sqrt(self.freedom * np.expm1(np.minimum(sigma**2 / self.freedom, 10)))
+        return (2 / skew * ((1 + skew / 6 * (even - skew / 6)) ** 3 - 1)).astype(np.float32)
 
 
 def _peak_density(sigma: Array) -> Array:

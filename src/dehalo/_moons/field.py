@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.arrays import Array, Box, extended, reframe
 from dehalo._numerics.body import diameter, limb_distance
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import Source, fwhm
@@ -20,11 +20,13 @@ from dehalo._psf.prior import SmoothPrior, without_speckles
 from dehalo._psf.step import SETTLED, Estimate, PsfProblem
 
 PAIRING = 0.25
-STIFFER = 1.0
+FAINTEST_HALO = 1.0  # times the noise of a pixel
+FADE = 5.0  # FWHM
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
+SURE_WINGS = 10.0  # FWHM: beyond it the PSF falls no faster than the cube of the radius
 CORE_ERROR = 0.007
 BODY_ERROR = 0.02
-MOST_STEPS = 25
+MOST_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,31 @@ class Field:
         return diameter(self.body)
 
     @cached_property
-    def model_variance(self) -> Array:
-        """The body is not known exactly, and so a little of each speckle is no image of it. That counts as noise."""
-        halo = self.grid.convolve(self.grid.placed(self.body, self.box), self.smooth_psf)
-        return np.square(np.float32(BODY_ERROR * min(self.width / self.diameter, 1) ** 2) * halo)
+    def halo(self) -> Array:
+        return self.grid.convolve(self.grid.placed(self.body, self.box), self.smooth_psf)
 
     @cached_property
-    def prior(self) -> SmoothPrior:
-        return SmoothPrior(self.grid.offsets, self.stiffness * np.float32(STIFFER), pairing=PAIRING)
+    def model_variance(self) -> Array:
+        """The body is not known exactly, and so a little of each speckle is no image of it. That counts as noise."""
+        return np.square(np.float32(BODY_ERROR * min(self.width / self.diameter, 1) ** 2) * self.halo)
+
+    @cached_property
+    def inner(self) -> Grid:
+        """The part of the frame in which the halo is bright enough for its speckles to matter, with a margin."""
+        bright = np.square(self.halo) * self.weight > FAINTEST_HALO**2
+        reach = Box.holding(bright) | self.box if bright.any() else self.box
+        return Grid.of(reach.grown(int(FADE * self.width)) & self.grid.window, self.box)
+
+    @cached_property
+    def fade(self) -> Array:
+        """Falls to zero across that margin, so that the fit of the speckles ends in no step."""
+        box, whole = self.inner.window, self.grid.window
+        (rows, columns), far = box.coordinates(), np.float32(np.inf)
+        along_y = np.minimum(rows - box.y0 if box.y0 else far + rows, box.y1 - rows if box.y1 < whole.y1 else far)
+        along_x = np.minimum(
+            columns - box.x0 if box.x0 else far + columns, box.x1 - columns if box.x1 < whole.x1 else far
+        )
+        return np.minimum(np.minimum(along_y, along_x) / np.float32(FADE * self.width), 1)
 
 
 @dataclass(frozen=True)
@@ -81,50 +100,63 @@ class Cleaned:
     speckles: Array
 
 
-def stray_variance(grid: Grid, psf: Array, width: float, sources: tuple[Source, ...]) -> Array | float:
+def stray_variance(
+    grid: Grid, psf: Array, width: float, sources: tuple[Source, ...], core_error: float = CORE_ERROR
+) -> Array | float:
     """Point sources have speckles of their own, and no core is known to better than a percent. Both count as noise."""
     if not sources:
         return 0.0
-    doubt = np.clip(grid.offsets.radius() / np.float32(width) - 1.5, CORE_ERROR / STRAY_CONTRAST, 1) * np.float32(
-        STRAY_CONTRAST
-    )
-    return np.square(grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), psf * doubt))
+    radius = grid.offsets.radius() / np.float32(width)
+    # The sky can take the far wings out of the fit, but not their speckles out of the frame.
+    ring = psf[np.abs(radius - SURE_WINGS) < 1]
+    least = (ring.mean() if ring.size else 0) * (radius > SURE_WINGS) * (SURE_WINGS / np.maximum(radius, 1)) ** 3
+    doubt = np.maximum(psf, least) * np.clip(STRAY_CONTRAST * (radius - 1.5), core_error, STRAY_CONTRAST)
+    return np.square(grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), doubt))
 
 
 def _problem(field: Field, weight: Array, sources: tuple[Source, ...]) -> PsfProblem:
-    start = Estimate(field.smooth_psf, sources)
-    return PsfProblem(
-        field.grid,
-        field.grid.placed(field.body, field.box),
-        start,
-        field.data,
-        weight,
-        field.prior,
-        sources_inform=False,
+    grid, part = field.inner, field.inner.window.slices
+    psf, stiffness = (
+        extended(image, field.grid.offsets, grid.offsets) for image in (field.smooth_psf, field.stiffness)
     )
+    prior, body = SmoothPrior(grid.offsets, stiffness, pairing=PAIRING), grid.placed(field.body, field.box)
+    return PsfProblem(grid, body, Estimate(psf, sources), field.data[part], weight[part], prior, sources_inform=False)
+
+
+def _less_speckles(field: Field, image: Array, problem: PsfProblem, step: Array) -> Array:
+    out = image.copy()
+    out[problem.grid.window.slices] -= field.fade * problem.forward(step)
+    return out
 
 
 def left_of(field: Field, weight: Array, image: Array) -> Array:
     """What the speckles' fit leaves of an image."""
     problem = _problem(field, weight, ())
-    return image - problem.forward(problem.solve(problem.adjoint(weight * image), MOST_STEPS, SETTLED))
+    right = problem.adjoint(problem.weight * image[problem.grid.window.slices])
+    return _less_speckles(field, image, problem, problem.solve(right, MOST_STEPS // 2))
 
 
 def remove_speckles(
     field: Field, outliers: Array, sources: tuple[Source, ...], speckles: Array | None = None
 ) -> Cleaned:
-    """Fit the speckles and the sources' fluxes and places together, starting from these `speckles`."""
-    weight = field.weight * ~outliers
-    weight /= 1 + weight * (field.model_variance + stray_variance(field.grid, field.smooth_psf, field.width, sources))
-    problem = _problem(field, weight, sources)
-    rest = problem.residual(problem.start)
-    right = problem.adjoint(weight * rest)
+    """Fit the speckles, and the fluxes and places of the sources among them, starting from these `speckles`."""
+    grid, weight = field.grid, field.weight * ~outliers
+    weight /= 1 + weight * (field.model_variance + stray_variance(grid, field.smooth_psf, field.width, sources))
+
+    def without(points: tuple[Source, ...]) -> Array:
+        light = grid.convolve(grid.with_sources(np.zeros(1, np.complex64), points), field.smooth_psf) if points else 0
+        return field.data - field.halo - light
+
+    inside = tuple(source for source in sources if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
+    problem, rest = _problem(field, weight, inside), without(sources)
+    size, right = problem.start.psf.size + 1, problem.adjoint(problem.weight * rest[field.inner.window.slices])
     step = np.zeros_like(right)
     if speckles is not None:
-        step[: speckles.size] = speckles
+        step[:size] = speckles
         right -= problem.hessian(step)
     step += problem.solve(right, MOST_STEPS, SETTLED)
-    sources = problem.moved(step).sources
-    step[field.psf.size + 1 :] = 0
-    residual = problem.residual(Estimate(field.smooth_psf, sources)) - problem.forward(step)
-    return Cleaned(residual, weight, sources, step[: field.psf.size + 1])
+    sources = (*problem.moved(step).sources, *(source for source in sources if source not in inside))
+    step[size:] = 0
+    return Cleaned(
+        _less_speckles(field, without(sources) if inside else rest, problem, step), weight, sources, step[:size]
+    )

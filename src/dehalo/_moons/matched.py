@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from dehalo._moons.field import Field
+from dehalo._moons.field import PAIRING, Field
 from dehalo._numerics.arrays import Array, Box, centroid, reframe, taper
 from dehalo._numerics.convolve import correlate, fast_shape, frequencies, laplacian_spectrum, smoothed
 from dehalo._numerics.points import FWHM_PER_SIGMA, Source
@@ -163,13 +163,13 @@ def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilte
         copy=psf * _cornered(field.body / field.body.sum(), near, side),
         colour=noise_colour(residual * np.sqrt(weight), psf, width),
         speckles=power / usual,
-        pairing=field.prior.pairing,
+        pairing=PAIRING,
     )
     # A moon is mistaken for the sharp part of a speckle, which is the body's limb.
     limb = np.square(ndimage.gaussian_laplace(np.pad(field.body, int(width)), width / FWHM_PER_SIGMA))
     limb = reframe(limb, field.box.grown(int(width)), field.box)
     # To imitate a point, the speckles of the whole limb must act together, so the faint ones count most.
-    variance = (field.smooth_psf / np.sqrt(field.prior.stiffness)) ** np.float32(2 * MEAN_POWER)
+    variance = (field.smooth_psf / np.sqrt(field.stiffness)) ** np.float32(2 * MEAN_POWER)
     variance = np.maximum(grid.convolve(grid.placed(limb / limb.sum(), field.box), variance), variance.min()) ** (
         1 / MEAN_POWER
     )
@@ -177,7 +177,11 @@ def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilte
         ndimage.gaussian_filter(image, width / FWHM_PER_SIGMA / np.sqrt(2), mode="constant")
         for image in (weight, (weight > 0).astype(np.float32))
     )
-    strength = np.clip(mean_weight * variance * usual, STRENGTHS[0], STRENGTHS[-1]).astype(np.float32)
+    strength = np.clip(
+        mean_weight * variance * usual * reframe(field.fade, field.inner.window, grid.window),
+        STRENGTHS[0],
+        STRENGTHS[-1],
+    ).astype(np.float32)
     around = smoothed((weight > 0).astype(np.float32), width)
     searched = (coverage > LEAST_COVERAGE) & (field.limb > LIMB_GUARD * width)
     return MatchedFilter(

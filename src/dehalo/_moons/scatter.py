@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.convolve import smoothed
+from dehalo._numerics.peaks import segments
 from dehalo._numerics.robust import Zones, clipped_spread, median3
 
 # Lengths are in FWHM of the PSF.
@@ -65,17 +66,19 @@ def local_excess(sigma: Array, width: float) -> Array:
     return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
 
 
-def rough_patches(whitened: Array, width: float) -> Array:
-    """A factor of at least one where the pixels scatter more than elsewhere.
+def rough_patches(whitened: Array, use: Array, outliers: Array, width: float) -> Array:
+    """A factor of at least one where the pixels scatter more than elsewhere, or where `outliers` crowd.
 
-    Round a bad pixel, others are often unsound.
+    One bad pixel says nothing of its neighbours. Among several, the rest are often unsound too.
     """
-    grain = np.square(whitened - median3(whitened))
+    grain = np.square(whitened - median3(whitened * use)) * use
     usual = (
         float(np.median(grain[grain > 0][::7])) / 0.455 if (grain > 0).sum() > 7 else 1.0
     )  # the median of chi-squared
     local = smoothed(np.minimum(grain / np.float32(usual), CLIP**2), max(0.7 * width, 2.5))
-    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1))
+    labels, marks, side = segments(outliers), np.zeros(whitened.shape, np.float32), 2 * int(width) + 1
+    marks.flat[np.flatnonzero(labels)[np.unique(labels[labels > 0], return_index=True)[1]]] = side**2
+    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1) + np.maximum(ndimage.uniform_filter(marks, side) - 1.5, 0))
 
 
 def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scatter:
@@ -109,6 +112,6 @@ def skewness(sigma: Array, speckled: Array, width: float, diameter: float) -> fl
     use = np.isfinite(sigma)
     values, share = np.clip(sigma[use], -CLIP, CLIP), speckled[use] ** 1.5
     precision = float(np.square(share).sum()) * SAMPLES_PER_AREA / width**2 / 24
-    measured = float((share * (values**3 - 3 * values)).sum()) * SAMPLES_PER_AREA / width**2 / 24
+    measured = float((share * values * (values * values - 3)).sum()) * SAMPLES_PER_AREA / width**2 / 24
     expected = POINT_SKEW * min(width / diameter, 1)
     return float(np.clip((measured + expected / SKEW_ERROR**2) / (precision + 1 / SKEW_ERROR**2), expected / 2, 2))

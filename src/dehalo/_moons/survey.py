@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
-from dehalo._moons.field import Field, remove_speckles
+from dehalo._moons.field import Field, remove_speckles, stray_variance
+from dehalo._moons.kinship import BRIGHT_SNR, from_kin, round_sources
 from dehalo._moons.matched import LIMB_GUARD, MatchedFilter, matched_filter
 from dehalo._moons.outliers import measure_spill
 from dehalo._moons.probes import measure_gain
@@ -19,16 +20,9 @@ from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
 
-BRIGHT_SNR = 12.0  # a source this bright has speckles of its own above the noise
-OWN_SPECKLES = 0.8  # their rms over the smooth PSF, as the filter sees them, with room for their long tail
-TWIN_REACH, TWIN_SLACK = 60.0, 0.7  # FWHM: how far out twins are sought, and how far from its place one may lie
-TWIN_SHARE = 0.5  # the rms of a speckle, given the flux of its twin
-TWIN_SIGMA = 2.5, 4.0  # over which a twin comes to count
-TWIN_BODY = 1.5  # FWHM across: the largest body whose speckles are as sharp as a point's
-BRIGHTEST_SPECKLE = 0.03  # of the primary's flux
-DOMINANT = 0.5  # of the body's flux
 EXPONENTIAL_SKEW = 2.0  # of static speckles at their fullest
-NULL_SIGMA = 2.5
+DOMINANT = 0.5  # of the body's flux
+NULL_SIGMA = 2.0  # the least that detect.threshold may be
 NEAREST = 0.9  # FWHM from the limb: nearer in, the object is free to take a moon's light, or to leave its own
 MOST_PEAKS = 60
 BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
@@ -66,6 +60,7 @@ class Survey:
     residual: Array
     speckles: Array
     outliers: Array
+    gain: Array | None
 
 
 def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ...]) -> Array:
@@ -77,52 +72,6 @@ def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ..
         box = Box.centred(image.shape).moved(row, column)
         flux[(box & whole).slices] += image[(box & whole).within(box)]
     return flux
-
-
-def _speckles_of_sources(field: Field, flux: Array, error: Array) -> Array:
-    """The variance that bright sources add round themselves, where the PSF is not known well enough to subtract."""
-    offsets, whole, variance = field.grid.offsets, field.grid.window, np.zeros(flux.shape, np.float32)
-    radius = offsets.radius() / np.float32(field.width)
-    # The first ring may be nearly dark in the fit and bright on the sky, so the envelope counts.
-    wings = field.smooth_psf.copy()
-    core = (Box.around(0, 0, int(6 * field.width)) & offsets).within(offsets)
-    wings[core] = np.minimum(ndimage.maximum_filter(wings[core], int(field.width) | 1), wings.max() / 10)
-    wings *= np.clip(2 * radius - 1.5, 0, 1) * np.float32(OWN_SPECKLES / field.smooth_psf.max())
-    wings *= np.clip(3 / np.maximum(radius, 1), 0, 1)  # further out they have their weight in the fit already
-    for row, column in local_peaks(flux / error, BRIGHT_SNR, 1.2 * field.width)[:MOST_PEAKS]:
-        if flux[row, column] > BRIGHT_SNR * np.sqrt(variance[row, column]):
-            variance += np.square(flux[row, column] * reframe(wings, offsets.moved(row, column), whole))
-    return variance
-
-
-def _twins(field: Field, flux: Array, error: Array) -> Array:
-    """The variance at the points that mirror a peak: bright speckles come in opposite pairs, and waffle spots in fours."""
-    whole, (x, y) = field.grid.window, centroid(field.body, field.box)
-    box = Box.around(x, y, min(int(TWIN_REACH * field.width), max(whole.shape)))
-    # A speckle is an image of the body. The peak of that image falls with the body's area, and its sharpness too.
-    brightest = BRIGHTEST_SPECKLE * float(field.body.sum()) * min(TWIN_BODY * field.width / field.diameter, 1) ** 4
-    low, high = TWIN_SIGMA
-    spots = np.nan_to_num(np.minimum(flux, brightest) * np.clip((flux / error - low) / (high - low), 0, 1))
-    spots = ndimage.maximum_filter(reframe(spots, whole, box), 2 * int(TWIN_SLACK * field.width) + 1)
-    twins = np.maximum(np.rot90(spots, 2), np.minimum(np.rot90(spots, 1), np.rot90(spots, 3)))
-    return np.square(np.float32(TWIN_SHARE) * reframe(twins, box, whole)) + _ring_mates(field, flux, error, brightest)
-
-
-def _ring_mates(field: Field, flux: Array, error: Array, brightest: float) -> Array:
-    """The variance that several high peaks at one separation add to the rest of their ring, as a mirror's segments do.
-
-    The highest does not count, or each moon would hide another.
-    """
-    whole, (x, y), width = field.grid.window, centroid(field.body, field.box), field.width
-    box, (total, highest) = Box.around(x, y, int(TWIN_REACH * width)) & whole, np.zeros((2, *flux.shape), np.float32)
-    radius = box.radius(x, y)
-    for row, column in local_peaks(flux / error, TWIN_SIGMA[1], width)[:MOST_PEAKS]:
-        own = float(np.hypot(column - x, row - y))
-        near = (np.abs(radius - own) < TWIN_SLACK * width) & (box.radius(column, row) > 2 * width)
-        variance = near * np.float32(min(flux[row, column], brightest) ** 2 * width / np.pi / max(own, width))
-        total[box.slices] += variance
-        highest[box.slices] = np.maximum(highest[box.slices], variance)
-    return total - highest
 
 
 def _defect_pixels(whitened: Array, peaks: list[Peak], width: float) -> Array:
@@ -137,6 +86,21 @@ def _defect_pixels(whitened: Array, peaks: list[Peak], width: float) -> Array:
     return found
 
 
+def _is_new(source: Source, before: Survey | None, width: float) -> bool:
+    return before is None or all(source.distance(old) > width / 2 for old in before.sources)
+
+
+def is_settled(field: Field, found: Survey, sources: tuple[Source, ...]) -> bool:
+    """Whether another pass with these `sources` would add nothing: each is subtracted already, and no defect is new."""
+    same = len(sources) == len(found.sources) and all(
+        any(new.distance(old) < field.width / 10 and abs(new.flux / old.flux - 1) < 0.1 for old in found.sources)
+        for new in sources
+    )
+    return same and not any(
+        peak.shape.kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY) and peak.snr > BRIGHT_SNR / 2 for peak in found.peaks
+    )
+
+
 def survey(
     field: Field, sources: tuple[Source, ...], threshold: float, before: Survey | None = None, *, probe: bool = False
 ) -> Survey:
@@ -148,35 +112,45 @@ def survey(
     cleaned = remove_speckles(field, outliers, sources, before.speckles if before else None)
     residual, sources, weight = cleaned.residual, cleaned.sources, cleaned.weight * (field.limb > LIMB_GUARD * width)
     matched = matched_filter(field, weight, residual)
-    if probe:
-        matched = matched.corrected(measure_gain(field, matched, cleaned, weight))
+    gain = before.gain if before else None
+    if probe and (
+        gain is None
+        or any(
+            _is_new(source, before, width)
+            for source in sources
+            if source.flux * np.sqrt(matched.information[whole.nearest(source.x, source.y)]) > BRIGHT_SNR
+        )
+    ):
+        gain = measure_gain(field, matched, cleaned, weight)
+    matched = matched if gain is None else matched.corrected(gain)
     flux, error = matched.flux(weight * residual), matched.dilution / np.sqrt(matched.information)
     whitened = residual * np.sqrt(cleaned.weight + field.weight * outliers)
-    error *= rough_patches(whitened, width)
+    error *= rough_patches(whitened, weight > 0, outliers, width)
     scatter = measure_scatter(flux / error, field.limb, width, matched.searched)
     flux, error = flux - scatter.level * error, error * scatter.spread
     speckle_skew = skewness(flux / error, matched.speckled, width, field.diameter)
-    skew = np.float32(speckle_skew) * matched.speckled**1.5
+    skew = np.float32(speckle_skew) * matched.speckled
     bare, flux = flux, _with_sources(flux, matched, sources)
-    stray = _speckles_of_sources(field, flux, error)
+    stray = round_sources(field, flux, error)
     wider = np.sqrt(np.square(error) + stray)
-    total = np.sqrt(np.square(wider) + _twins(field, flux, wider))
+    total = np.sqrt(np.square(wider) + from_kin(field, flux, wider))
     length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
     trials = trials_at(whole.radius(*centroid(field.body, field.box)), matched.searched, length)
     # The speckles of sources are those of a point.
-    strays = 1 - np.nan_to_num(np.square(error / wider), nan=1) * cleaned.weight * (
-        1 / np.where(cleaned.weight > 0, field.weight, 1) + field.model_variance
-    )
-    skew += EXPONENTIAL_SKEW * np.clip(2 * strays * (cleaned.weight > 0), 0, 1)
+    strays = cleaned.weight * stray_variance(field.grid, field.smooth_psf, width, sources, 0.0)
+    skew += EXPONENTIAL_SKEW * np.minimum(2 * strays + np.nan_to_num(stray / np.square(wider)), 1)
     sigma = flux / total
     dips = local_peaks(-(bare / total), NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
     plain = Chance(skew, scatter.freedom, trials, matched.searched.sum() / length**2)
     chance = plain.checked_against([(*dip, float(-bare[dip] / total[dip])) for dip in dips])
+    tops = local_peaks(sigma, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
+    crowd = [(*top, float(flux[top] / wider[top])) for top in local_peaks(flux / wider, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]]
+    chance = chance.with_crowd(crowd, np.sqrt(matched.speckled))
 
     rivals = rivals_of(matched.spectra, width, measure_spill(outliers, whitened))
     blur_error = float(np.interp(width / field.diameter, (0.2, 1), BLUR_ERROR))
     peaks = []
-    for row, column in local_peaks(sigma, threshold, 1.2 * width)[:MOST_PEAKS]:
+    for row, column in (top for top in tops if sigma[top] > threshold):
         start, snr = Source(*peak_position(sigma, row, column), float(flux[row, column])), float(sigma[row, column])
         shape = fit_shape(
             matched,
@@ -193,7 +167,18 @@ def survey(
         peaks.append(Peak(row, column, snr, local.false_alarm(snr), float(plain.at(row, column).gaussian(snr)), shape))
     outliers = outliers | _defect_pixels(whitened, peaks, width)
     return Survey(
-        flux, total, error, speckle_skew, chance, matched, sources, tuple(peaks), residual, cleaned.speckles, outliers
+        flux,
+        total,
+        error,
+        speckle_skew,
+        chance,
+        matched,
+        sources,
+        tuple(peaks),
+        residual,
+        cleaned.speckles,
+        outliers,
+        gain,
     )
 
 

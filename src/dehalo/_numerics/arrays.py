@@ -93,6 +93,12 @@ def reframe(image: Array, old: Box, new: Box) -> Array:
     return out
 
 
+def extended(image: Array, old: Box, new: Box) -> Array:
+    """`image`, which covers `old`, cut or padded with its edge values to cover `new`."""
+    rows, columns = np.arange(new.y0, new.y1) - old.y0, np.arange(new.x0, new.x1) - old.x0
+    return image.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+
+
 def centroid(image: Array, box: Box) -> tuple[float, float]:
     """The (x, y) centre of light of an image that covers `box`."""
     rows, columns = box.coordinates()

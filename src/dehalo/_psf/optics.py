@@ -29,11 +29,12 @@ class Optics:
     least: float
     width: float
     pull: float
+    firmness: float = 1.0
 
     def anchored(self, prior: SmoothPrior) -> SmoothPrior:
         radius, pull = prior.offsets.radius() / np.float32(self.width), np.float32(self.pull)
         core = -CORE_SLOPE * np.log1p(4 * (2 ** (1 / CORE_SLOPE) - 1) * np.minimum(radius, ANCHOR_RADIUS) ** 2)
-        stiffness = prior.stiffness + pull * ANCHOR_STIFFNESS * (radius < ANCHOR_RADIUS)
+        stiffness = prior.stiffness + pull * np.float32(self.firmness) * ANCHOR_STIFFNESS * (radius < ANCHOR_RADIUS)
         return replace(prior, stiffness=stiffness, trend=prior.trend + pull * core)
 
 

@@ -21,7 +21,7 @@ from dehalo._psf.prior import SmoothPrior
 
 STAMP_PX = 96  # the side of the square within which a source's own terms are fitted
 LARGEST_MOVE = 0.7  # px per step: a source's image is linear in its position no further
-SETTLED = 0.3  # chi-squared: conjugate gradients may stop at a step that gains less
+SETTLED = 0.5  # chi-squared: conjugate gradients may stop at a step that gains less
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,15 @@ class PsfProblem:
         core = reframe(self.start.psf, self.grid.offsets, stamp) * taper(stamp.radius(), STAMP_PX / 2)
         spectrum, (ky, kx) = fft.rfft2(core), frequencies(stamp.shape)
         for source in self.start.sources:
-            row, column = self.grid.window.nearest(source.x, source.y)
+            row, column = round(source.y), round(source.x)
             image = spectrum * source.moved(-column, -row).scaled(1 / source.flux).spectrum(ky, kx)
             basis = fft.irfft2(np.stack([image, image * -2j * np.pi * kx, image * -2j * np.pi * ky]))
             box = stamp.moved(row, column) & self.grid.window
             bases.append(
-                (box.slices, basis[:, *box.within(stamp.moved(row, column))].reshape(3, -1).astype(core.dtype))
+                (
+                    box.within(self.grid.window),
+                    basis[:, *box.within(stamp.moved(row, column))].reshape(3, -1).astype(core.dtype),
+                )
             )
         return bases
 
