@@ -81,7 +81,8 @@ def against_size(count: int) -> None:
                 -1 - max(sum(bool(frame["false"]) for frame in frames), 1)
             ]
             shares = (
-                f"{np.mean([frame['found'][dmag] for frame in frames]):.0%} ({np.mean([frame['median'][dmag] > level for frame in frames]):.0%})"
+                f"{np.mean([frame['found'][dmag] for frame in frames]):.0%} "
+                f"({np.mean([frame['median'][dmag] > level for frame in frames]):.0%})"
                 for dmag in DMAGS
             )
             row(diameter, *shares, sum(frame["false"] for frame in frames))

@@ -49,7 +49,7 @@ detect:
 
 inject:  # check each frame's limits by adding moons to it and reducing it again
   enabled: false
-  rounds: 4  # each costs one more reduction of the frame
+  rounds: 4  # each adds three moons, and costs one more reduction of the frame
 
 epoch:
   gap_minutes: 60.0  # a longer pause starts a new epoch

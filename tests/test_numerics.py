@@ -28,7 +28,9 @@ def lopsided_psf(offsets, rng):
 def psf_problem(shape, window=None, pairing=0.0):
     rng, grid = np.random.default_rng(0), Grid.of(window or Box.of(shape), BODY)
     prior = SmoothPrior(grid.offsets, rng.uniform(1, 5, grid.shape), rng.normal(0, 0.1, grid.shape), pairing)
-    start = Estimate(ndimage.gaussian_filter(lopsided_psf(grid.offsets, rng), 1), (Source(15.3, 12.6, 2.0, 1.0, 0.5),), 0.3)
+    start = Estimate(
+        ndimage.gaussian_filter(lopsided_psf(grid.offsets, rng), 1), (Source(15.3, 12.6, 2.0, 1.0, 0.5),), 0.3
+    )
     data, weight = rng.random((2, *grid.window.shape))
     return PsfProblem(grid, grid.spectrum(rng.random(BODY.shape)), start, 5 * data, weight, prior)
 
@@ -82,7 +84,8 @@ def test_psf_step_adjoint_and_gradient(shape, window, pairing):
         one = np.zeros_like(step)
         one[part] = step[part] * (1e-3 if part.start == 0 else 0.02)  # the frequencies are in single precision
         ahead, behind = (problem.cost(moved, problem.residual(moved)) for moved in map(problem.moved, (one, -one)))
-        assert (ahead - behind) / 2 == pytest.approx(-np.vdot(descent, one), rel=0.01)
+        rounding = ahead * np.finfo(np.float32).eps / 2
+        assert (ahead - behind) / 2 == pytest.approx(-np.vdot(descent, one), rel=0.01, abs=rounding)
 
 
 def test_preconditioner_is_symmetric_and_positive():

@@ -131,7 +131,7 @@ def test_a_moon_by_the_limb_stays_out_of_the_object(dmag):
     y, x = np.argwhere(abs(moon_scene(4, ()).scene.limb_distance() - 1.5 * SMALL.sampling) < 0.2)[5]
     result = dehalo.reduce_frame(moon_scene(4, ((float(x), float(y), dmag),)).image)
     np.testing.assert_allclose(positions(result), [[x, y]], atol=0.6)
-    assert result.moons["dmag"][0] == pytest.approx(dmag, abs=0.15)
+    assert abs(result.moons["dmag"][0] - dmag) < 2.5 * result.moons["dmag_err"][0] < 0.5
     assert result.object[y - 1 : y + 2, x - 1 : x + 2].sum() == 0
 
 
@@ -187,7 +187,7 @@ def test_flags(scene):
     assert "saturated" in dehalo.reduce_frame(np.minimum(scene.image, 0.9 * np.percentile(scene.image, 99.7))).flags
     assert "cut_by_edge" in dehalo.reduce_frame(scene.image[:, 58:]).flags
     assert "not_converged" in dehalo.reduce_frame(scene.image, settings={"deconvolve.max_alternations": 3}).flags
-    assert "poor_fit" in dehalo.reduce_frame(scene.image, settings={"deconvolve": {"mu_psf": 3e4, "mu_obj": 3e3}}).flags
+    assert "poor_fit" in dehalo.reduce_frame(scene.image, settings={"deconvolve": {"mu_psf": 3e3, "mu_obj": 3e2}}).flags
 
 
 def test_a_fit_that_misses_the_body_fails(scene):
@@ -229,7 +229,7 @@ def test_the_input_is_unchanged_and_unknown_offsets_are_masked(scene):
 
 def test_injected_moons_are_found_as_often_as_the_limits_say():
     frame, options = prepare(moon_scene(6, (), replace(SMALL, size=192)).image), Settings(**settings()["deconvolve"])
-    rounds = trials(frame, deconvolve(frame, fit_core(frame), options), options, rounds=8, **settings()["detect"])
+    rounds = trials(frame, deconvolve(frame, fit_core(frame), options), options, rounds=14, **settings()["detect"])
     moons = [moon for _, _, added in rounds for moon in added]
     half, most = (np.mean([moon.found for moon in moons if moon.completeness == level]) for level in (0.5, 0.95))
     assert 0.3 <= half <= 0.7

@@ -181,7 +181,7 @@ def test_the_cache_serves_another_campaign_but_nothing_stale(tmp_path):
     assert computed("one") == set(CHAIN)
     assert computed("two") == set()
     environment = copy_of_the_code(tmp_path / "site")
-    with (tmp_path / "site" / "dehalo" / "_deconvolve" / "wide.py").open("a") as module:
+    with (tmp_path / "site" / "dehalo" / "_deconvolve" / "wings.py").open("a") as module:
         module.write("# edited\n")
     assert computed("three", env=environment) == {"deconvolve", "detect", "plot_frame"}
 

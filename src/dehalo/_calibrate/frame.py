@@ -12,6 +12,7 @@ from dehalo._calibrate.primary import Sighting, find_primary
 from dehalo._calibrate.quality import Quality
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import SMALLEST_SIDE, Array, Box
+from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.noise import Noise, fit_noise
 from dehalo._numerics.robust import Zones, median3, spread
 
@@ -40,7 +41,7 @@ class Frame:
         return self.quality == Quality.SATURATED
 
     def signal(self) -> Array:
-        """The image less its background, in plateaus. A saturated pixel holds its bound, and a bad one its neighbour."""
+        """The image less its background, in plateaus. A saturated pixel holds its bound, a bad one its neighbour."""
         image = faults.fill_holes(faults.with_bounds(self.image, self.quality), self.good | self.saturated)
         return (image - np.float32(self.background)) / np.float32(self.plateau)
 
@@ -73,7 +74,10 @@ def first_noise(signal: Array, smooth: Array, good: Array) -> Noise:
     use = ndimage.minimum_filter(good, 5, mode="constant")
     use = use if use.sum() >= 100 else good
     wide, fine = (_noise_of(signal, smooth, use, taps) for taps in ((1, 0, -2, 0, 1), (1, -4, 6, -4, 1)))
-    return Noise(float(np.clip(1.5 * fine.eta * wide.read_variance / fine.read_variance, wide.eta / 20, wide.eta)), wide.read_variance)
+    return Noise(
+        float(np.clip(1.5 * fine.eta * wide.read_variance / fine.read_variance, wide.eta / 20, wide.eta)),
+        wide.read_variance,
+    )
 
 
 def sight(signal: Array, noise: Noise, near: tuple[float, float] | None) -> tuple[Sighting, Array]:
@@ -91,6 +95,7 @@ def _usable(image: Array, quality: Array) -> Array:
     return good
 
 
+@breaking_down("the pixels span too wide a range to be measured. Set the wild ones to NaN, or exclude the frame")
 def prepare(image: Array, quality: Array | None = None, *, near: tuple[float, float] | None = None) -> Frame:
     """Measure a reduced image. `quality` holds `Quality` bits known beforehand; NaN counts as empty.
 

@@ -139,7 +139,9 @@ def find_primary(smooth: Array, noise: float, near: tuple[float, float] | None =
                 return source
         elif source.edge.resolved:
             real = source is first or (
-                source.flux > FAINTEST_PRIMARY * first.flux and source.edge.radius > LARGER * first.edge.radius and _are_apart(smooth, first, source)
+                source.flux > FAINTEST_PRIMARY * first.flux
+                and source.edge.radius > LARGER * first.edge.radius
+                and _are_apart(smooth, first, source)
             )
             return source if real else first
         source = strongest(_without(source), noise, (*source.stars, source.position))

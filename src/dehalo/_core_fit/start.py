@@ -68,7 +68,7 @@ def limbs(primary: Sighting, width: float, noise: float) -> list[tuple[float, Ar
 
 
 def _with_dim_parts(mask: Array, sharp: Array, width: float) -> Array:
-    """A large body's silhouette, with what is lit beside it in `sharp`, the image less its halo: a terminator, a lobe."""
+    """A large body's silhouette, with what is lit beside it in `sharp`, the image less its halo: a lobe, say."""
     radius = np.sqrt(mask.sum() / np.pi)
     if radius < LIMB_FALL * width:
         return mask

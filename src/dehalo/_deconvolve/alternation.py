@@ -163,4 +163,8 @@ def alternate(
         if min(changes[-CALM:]) > RUNAWAY * calmest[0]:  # the steps have begun to chase each other
             model = calmest[1]
             break
-    return window.pasted(model, whole), len(changes) - 1, len(changes) > CALM and calmest[0] <= RUNAWAY * settings.tolerance
+    return (
+        window.pasted(model, whole),
+        len(changes) - 1,
+        len(changes) > CALM and calmest[0] <= RUNAWAY * settings.tolerance,
+    )

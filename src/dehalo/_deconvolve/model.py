@@ -44,7 +44,7 @@ class Data:
 
 @dataclass(frozen=True)
 class Weights:
-    """`weight` is the inverse variance times the robust weight, over the `correlation`: how many pixels share a draw."""
+    """`weight` is the inverse variance times the robust weight, over the `correlation`: pixels that share a draw."""
 
     noise: Noise
     correlation: float

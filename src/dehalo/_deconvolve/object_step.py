@@ -62,7 +62,7 @@ def edge_prior(model: Model, weights: Weights, settings: Settings, stiffer: floa
 
 @dataclass(frozen=True)
 class Duals:
-    """The multipliers of the data term, the penalty and the bounds. With them, a few steps follow a PSF that changed."""
+    """The multipliers of the data term, the penalty and the bounds. With them, a few steps follow a new PSF."""
 
     data: Array
     slope: Array

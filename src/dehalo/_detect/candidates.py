@@ -121,15 +121,16 @@ def _kind(peak: Peak, field: Field, found: Survey, night: Array, edge: Array, fa
 
 def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary) -> Candidate:
     source, covariance = peak.shape.source, peak.shape.covariance
+    limb = float(field.limb[peak.row, peak.column])
     return Candidate(
         source.x,
         source.y,
         covariance[:2, :2] + np.eye(2) * photocentre_variance(field.width, primary.flags),
         float(-2.5 * np.log10(source.flux / field.body.sum())),
-        dmag_error(source.flux / np.sqrt(covariance[2, 2] + 1e-30), primary.flags),
+        dmag_error(source.flux / np.sqrt(covariance[2, 2] + 1e-30), primary.flags, limb / field.width),
         peak.snr,
         kind,
-        float(field.limb[peak.row, peak.column]),
+        limb,
         peak.false_alarm,
         str(peak.shape.rival),
         peak.shape.odds,

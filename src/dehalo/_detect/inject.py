@@ -18,7 +18,7 @@ from dehalo._moons.shapes import Kind
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Stamp
 
-MOONS_PER_ROUND = 12
+MOONS_PER_ROUND = 3  # a real system has no more; a crowd of faint peaks is taken for speckles
 SPACING = 7.0  # FWHM between moons, so that each is found on its own
 
 

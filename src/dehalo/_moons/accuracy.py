@@ -17,6 +17,7 @@ FLOORS = {
     "saturated": (0.07, 0.22),
     "core_hidden": (0.3, 0.7),
 }
+LIMB_LIGHT = 0.3  # mag at one FWHM from the limb, where a moon takes up some of the light of the body
 
 
 def position_covariance(response: Array) -> Array:
@@ -32,5 +33,7 @@ def photocentre_variance(width: float, flags: Iterable[str]) -> float:
     return (width * max(FLOORS.get(flag, FLOORS[""])[0] for flag in ("", *flags))) ** 2
 
 
-def dmag_error(snr: float, flags: Iterable[str]) -> float:
-    return float(np.hypot(2.5 / np.log(10) / snr, max(FLOORS.get(flag, FLOORS[""])[1] for flag in ("", *flags))))
+def dmag_error(snr: float, flags: Iterable[str], limb: float = np.inf) -> float:
+    """`limb` is the distance from the body, in FWHM."""
+    floor = max(FLOORS.get(flag, FLOORS[""])[1] for flag in ("", *flags))
+    return float(np.linalg.norm([2.5 / np.log(10) / snr, floor, LIMB_LIGHT / max(limb, 1.0) ** 2]))

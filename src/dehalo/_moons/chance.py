@@ -34,7 +34,7 @@ class Chance:
         return Chance(self.skew[row, column], self.freedom[row, column], self.trials[row, column], self.total)
 
     def gaussian(self, snr: Array | float) -> Array:
-        """The Gaussian sigma that is as rare: Wilson and Hilferty's for the skew, then Student's for the few samples."""
+        """The Gaussian sigma that is as rare: Wilson and Hilferty's for the skew, then Student's for few samples."""
         skew = np.maximum(self.skew, 1e-3, dtype=float)
         even = 6 / skew * (np.cbrt(1 + skew * snr / 2) - 1) + skew / 6
         return np.sqrt(self.freedom * np.log1p(np.square(even) / self.freedom))

@@ -92,7 +92,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Cleaned:
-    """The data less the halo, the `sources` and the most probable `speckles`; and the `weight` that it was fitted with."""
+    """The data less the halo, the `sources` and the most probable `speckles`; and the `weight` of that fit."""
 
     residual: Array
     weight: Array

@@ -28,7 +28,9 @@ def round_sources(field: Field, flux: Array, error: Array) -> Array:
     core, radius = field.smooth_psf[box.within(offsets)], box.radius() / np.float32(field.width)
     # The first ring may be nearly dark in the fit and bright on the sky, so the envelope counts.
     wings = np.minimum(ndimage.maximum_filter(core / core.max(), int(field.width) | 1), 0.1) * np.float32(OWN_SPECKLES)
-    wings *= np.clip(2 * radius - 1.5, 0, 1) * np.clip(3 / np.maximum(radius, 1), 0, 1)  # further out, the weights allow for them
+    wings *= np.clip(2 * radius - 1.5, 0, 1) * np.clip(
+        3 / np.maximum(radius, 1), 0, 1
+    )  # further out, the weights allow for them
     for row, column in local_peaks(flux / error, BRIGHT_SNR, 1.2 * field.width)[:MOST_KIN]:
         if flux[row, column] > BRIGHT_SNR * np.sqrt(variance[row, column]):
             near = box.moved(row, column) & whole
@@ -39,7 +41,9 @@ def round_sources(field: Field, flux: Array, error: Array) -> Array:
 def _twins(spots: Array, width: float) -> Array:
     """A small phase error makes speckles in opposite pairs, and waffle makes them in fours."""
     spots = ndimage.maximum_filter(spots, 2 * int(SLACK * width) + 1)
-    return np.square(np.float32(TWIN_SHARE) * np.maximum(np.rot90(spots, 2), np.minimum(np.rot90(spots, 1), np.rot90(spots, 3))))
+    return np.square(
+        np.float32(TWIN_SHARE) * np.maximum(np.rot90(spots, 2), np.minimum(np.rot90(spots, 1), np.rot90(spots, 3)))
+    )
 
 
 def _mates(spots: Array, error: Array, width: float) -> Array:
@@ -73,4 +77,6 @@ def from_kin(field: Field, flux: Array, error: Array) -> Array:
     box, (low, high) = Box.around(x, y, int(min(REACH * field.width, whole.radius(x, y).max()))), KIN_SIGMA
     spots = np.nan_to_num(np.minimum(flux, brightest) * np.clip((flux / error - low) / (high - low), 0, 1))
     spots, error = reframe(spots, whole, box), reframe(error, whole, box)
-    return reframe(_twins(spots, field.width) + _mates(spots, np.where(error > 0, error, np.nan), field.width), box, whole)
+    return reframe(
+        _twins(spots, field.width) + _mates(spots, np.where(error > 0, error, np.nan), field.width), box, whole
+    )

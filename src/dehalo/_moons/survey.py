@@ -16,7 +16,7 @@ from dehalo._moons.outliers import measure_spill
 from dehalo._moons.probes import measure_gain
 from dehalo._moons.scatter import measure_scatter, rough_patches, skewness
 from dehalo._moons.shapes import Kind, Shape, fit_shape, limb_rivals, rivals_of
-from dehalo._numerics.arrays import Array, Box, centroid, reframe
+from dehalo._numerics.arrays import Array, Box, centroid
 from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
 
@@ -129,7 +129,8 @@ def survey(
     scatter = measure_scatter(flux / error, field.limb, width, matched.searched)
     flux, error = flux - scatter.level * error, error * scatter.spread
     speckle_skew = skewness(flux / error, matched.speckled, width, field.diameter)
-    skew = np.float32(speckle_skew) * matched.speckled
+    # Where speckles are faint against the noise, it is their few brightest that show.
+    skew = np.float32(speckle_skew) * np.sqrt(matched.speckled)
     bare, flux = flux, _with_sources(flux, matched, sources)
     stray = round_sources(field, flux, error)
     wider = np.sqrt(np.square(error) + stray)
@@ -144,7 +145,9 @@ def survey(
     plain = Chance(skew, scatter.freedom, trials, matched.searched.sum() / length**2)
     chance = plain.checked_against([(*dip, float(-bare[dip] / total[dip])) for dip in dips])
     tops = local_peaks(sigma, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
-    crowd = [(*top, float(flux[top] / wider[top])) for top in local_peaks(flux / wider, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]]
+    crowd = [
+        (*top, float(flux[top] / wider[top])) for top in local_peaks(flux / wider, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
+    ]
     chance = chance.with_crowd(crowd, np.sqrt(matched.speckled))
 
     rivals = rivals_of(matched.spectra, width, measure_spill(outliers, whitened))

@@ -1,0 +1,107 @@
+"""Bodies that are not flat, bright or alone, and frames that hold none."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage, signal
+from support import SMALL
+
+import dehalo
+from dehalo._simulate.optics import make_psf
+from dehalo._simulate.scene import Scene, add_noise, make_body
+
+CAMERA = replace(SMALL, size=160, body_radius=18.0)
+MOON = (30.4, 121.7, 6.0)
+
+
+def painted(albedo=lambda dx, dy: 1, seed=5, camera=CAMERA):
+    """A scene whose body is multiplied by `albedo`, a function of offsets in radii, and its noisy image."""
+    rng, body = np.random.default_rng(seed), make_body(camera.body_radius, seed)
+    dy, dx = (np.indices(body.shape) - np.reshape(ndimage.center_of_mass(body), (2, 1, 1))) / camera.body_radius
+    scene = Scene.of(camera, body * albedo(dx, dy), make_psf(camera, seed, rng))
+    return scene, add_noise(scene.render([MOON]), camera, rng)
+
+
+def assert_the_moon_alone(result, scene, centre_px=0.8):
+    assert result.photocentre == pytest.approx(scene.photocentre, abs=centre_px)
+    assert len(result.moons) == 1
+    assert (result.moons["x"][0], result.moons["y"][0]) == pytest.approx(MOON[:2], abs=0.8)
+
+
+@pytest.mark.parametrize(
+    "albedo",
+    [lambda dx, dy: np.where(dy > 0, 1, 0.3), lambda dx, dy: 1 + 20 * np.exp(-((dx + 0.4) ** 2 + dy**2) / 0.01)],
+    ids=["two-tone", "cloud"],
+)
+def test_an_uneven_disc_is_one_body(albedo):
+    scene, image = painted(albedo)
+    result = dehalo.reduce_frame(image)
+    assert_the_moon_alone(result, scene)
+    assert result.diameter_px == pytest.approx(2 * CAMERA.body_radius, rel=0.2)
+
+
+def test_the_outline_follows_the_limb_and_its_centre_ignores_the_shading():
+    _, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.4))
+    result = dehalo.reduce_frame(image, scale_mas=10, up_pa_deg=0)
+    even, outline = painted()[0], result.outline
+    assert result.outline_centre == pytest.approx(ndimage.center_of_mass(even.limb_distance() == 0)[::-1], abs=1)
+    assert result.photocentre[0] - result.outline_centre[0] > 2
+    assert np.median(ndimage.map_coordinates(even.limb_distance(), [outline["y"], outline["x"]], order=1)) < 1
+    np.testing.assert_allclose(outline["east_mas"], -10 * (outline["x"] - result.photocentre[0]), atol=0.1)
+
+
+@pytest.mark.parametrize("form", ["stated", "unsaid", "hole"])
+def test_a_saturated_disc_is_flagged_and_keeps_its_moon(form):
+    scene, image = painted()
+    level = 0.6 * image.max()
+    clipped = np.minimum(image, level) - (form == "hole") * 1.4 * np.maximum(image - level, 0)
+    result = dehalo.reduce_frame(clipped, settings={} if form == "unsaid" else {"instrument.saturation": 0.9 * level})
+    assert_the_moon_alone(result, scene, centre_px=1.5)
+    assert "saturated" in result.flags
+
+
+def test_a_cosmic_ray_brighter_than_the_body_is_not_the_primary():
+    scene, image = painted()
+    image[20:25, 130:135] += 30 * image.max() * np.random.default_rng(1).uniform(0.5, 1, (5, 5))
+    assert_the_moon_alone(dehalo.reduce_frame(image), scene)
+
+
+def test_the_resolved_source_is_the_primary_unless_another_is_named():
+    scene, image = painted()
+    star = np.zeros(image.shape)
+    star[25, 130] = 2 * image.sum()
+    half = np.array(scene.psf.shape) // 2
+    star = signal.fftconvolve(star, scene.psf)[half[0] :, half[1] :][: CAMERA.size, : CAMERA.size]
+    image = add_noise(scene.render([MOON]) + star.clip(0), CAMERA, np.random.default_rng(1))
+    assert dehalo.reduce_frame(image).photocentre == pytest.approx(scene.photocentre, abs=1)
+    named = dehalo.reduce_frame(image, settings={"calibrate.primary": [128, 27]})
+    assert named.photocentre == pytest.approx((130, 25), abs=1)
+
+
+def test_amplifier_glow_is_no_body():
+    y, x = np.indices((128, 128))
+    glow = 3000 * np.exp(-np.hypot(x, y) / 25) + 200 * (x % 32 < 16)
+    with pytest.raises(dehalo.DehaloError, match=r"body|fit"):
+        dehalo.reduce_frame(add_noise(glow, SMALL, np.random.default_rng(1)))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_pixels_crash_the_solver(seed):
+    rng = np.random.default_rng(seed)
+    shape = rng.integers(40, 90, 2)
+    y, x = np.indices(shape)
+    image = rng.normal(size=shape) * rng.choice([0, 1e-3, 1])
+    for _ in range(rng.integers(1, 4)):
+        radius = np.hypot(x - rng.uniform(0, shape[1]), y - rng.uniform(0, shape[0])) / rng.uniform(0.3, 15)
+        forms = [radius < 1, np.exp(-(radius**2)), 1 / (1 + radius**2), abs(radius - 1) < 0.3, x * 0.01, y % 7 == 0]
+        image += forms[rng.choice(6, p=[0.15, 0.25, 0.35, 0.1, 0.1, 0.05])] * 10 ** rng.uniform(0, 6)
+    image = np.minimum(image, np.quantile(image, rng.choice([1, 0.99, 0.7])))
+    image[rng.random(shape) < rng.choice([0, 0.01, 0.3])] = rng.choice([np.nan, np.inf, 0, 1e30])
+    try:
+        result = dehalo.reduce_frame(image)
+    except dehalo.DehaloError as error:
+        assert len(str(error)) > 20
+    else:
+        assert np.isfinite(result.object).all()
+        assert result.psf.sum() == pytest.approx(1, abs=1e-4)

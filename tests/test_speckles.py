@@ -1,0 +1,64 @@
+"""Moons and speckles beside small bodies, and moons that look odd."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from support import SMALL, moon_scene
+
+import dehalo
+from dehalo._simulate.scene import add_noise
+
+TINY = replace(SMALL, body_radius=3.0)
+
+
+def noisy(image, camera=SMALL):
+    return add_noise(image, camera, np.random.default_rng(7))
+
+
+def only_moon(image, x, y, **options):
+    moons = dehalo.reduce_frame(image, **options).moons
+    assert len(moons) == 1
+    assert (moons["x"][0], moons["y"][0]) == pytest.approx((x, y), abs=0.7)
+    return moons[0]
+
+
+@pytest.mark.parametrize("dmag", [1.5, 5.0])
+def test_a_moon_beside_a_small_body_is_found_however_bright(dmag):
+    row = only_moon(moon_scene(6, ((95.2, 80.6, dmag),), TINY).image, 95.2, 80.6)
+    assert abs(row["dmag"] - dmag) < 3 * row["dmag_err"] < 0.9
+    assert row["false_alarm"] < 0.01
+
+
+def test_waffle_spots_are_no_moons_but_one_such_spot_is():
+    scene = moon_scene(6, (), TINY).scene
+    (x, y), spots = scene.photocentre, [(27, 11), (-11, 27), (-27, -11), (11, -27)]
+    waffle = [(x + dx, y + dy, 5.0 + 0.1 * index) for index, (dx, dy) in enumerate(spots)]
+    assert len(dehalo.reduce_frame(noisy(scene.render(waffle))).moons) == 0
+    only_moon(noisy(scene.render(waffle[:1])), *waffle[0][:2])
+
+
+def test_a_trailed_moon_is_measured_with_its_trail():
+    scene, steps = moon_scene(2, ()).scene, np.linspace(-3.5, 3.5, 9)
+    row = only_moon(noisy(scene.render([(28 + step, 95, 5.5 + 2.5 * np.log10(9)) for step in steps])), 28, 95)
+    assert row["trail_px"] == pytest.approx(7.8, abs=1.5)
+    assert abs(row["dmag"] - 5.5) < 3 * row["dmag_err"] < 0.5
+
+
+@pytest.mark.parametrize("value", [0, 6e4])
+def test_a_bad_pixel_on_a_moon_does_not_reject_it(value):
+    image = moon_scene(2, ((28.0, 95.0, 4.5),)).image.copy()
+    image[95, 29] = value
+    assert only_moon(image, 28, 95)["dmag"] == pytest.approx(4.5, abs=0.2)
+
+
+def test_coarse_pixels_do_not_make_a_moon_a_defect():
+    fine = moon_scene(2, ((40.5, 190.5, 5.0),), replace(SMALL, size=256, body_radius=16.0)).image
+    only_moon(fine.reshape(128, 2, 128, 2).sum((1, 3)), 20, 95)
+
+
+def test_the_map_and_the_table_give_one_significance(reduced):
+    for row in reduced.moons:
+        peak = ndimage.maximum_filter(np.nan_to_num(reduced.sigma), 3)[round(row["y"]), round(row["x"])]
+        assert peak == pytest.approx(row["snr"], rel=0.06)
