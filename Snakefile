@@ -8,7 +8,9 @@ min_version("9.27")
 include: "rules/common.smk"
 
 
-workdir: SETTINGS["out"]
+if not IS_MODULE:
+
+    workdir: SETTINGS["out"]
 
 
 include: "rules/inventory.smk"
@@ -18,6 +20,7 @@ include: "rules/deconvolve.smk"
 include: "rules/detect.smk"
 include: "rules/combine_epoch.smk"
 include: "rules/fit_orbits.smk"
+include: "rules/batch.smk"
 include: "rules/summarise.smk"
 include: "rules/report.smk"
 
@@ -25,4 +28,4 @@ include: "rules/report.smk"
 rule all:
     default_target: True
     input:
-        all_products,
+        all_pending,

@@ -17,6 +17,7 @@ from reduction import CONFIG, reduce
 
 from dehalo._campaign.epochs import read_view
 from dehalo._combine import epoch
+from dehalo._combine.search import Settings
 from dehalo._combine.views import View
 from dehalo._formats.calibrated import Calibrated
 from dehalo._formats.detection import write_detection
@@ -26,7 +27,7 @@ from dehalo._simulate.campaigns import Shot, moving_shots, sequence
 from dehalo._simulate.optics import INFRARED, VISIBLE, Camera
 from dehalo._simulate.scene import expose
 
-COMBINE = epoch.Settings(**CONFIG["combine"])
+COMBINE = Settings(**CONFIG["combine"])
 UNUSED = (
     "target",
     "instrument",
@@ -39,6 +40,7 @@ UNUSED = (
     "unit",
     "wavelength_um",
     "pupil_pa_deg",
+    "diameter_m",
 )
 
 

@@ -7,6 +7,7 @@ properties:
   out: {type: string, format: path, description: The results folder}
   frame_sheet: {type: [string, "null"], format: path, description: A table that corrects or excludes frames}
   ephemeris: {type: [string, object, "null"], format: path, additionalProperties: {type: string, format: path}, description: One file, or a file per target}
+  positions: {type: [string, object, "null"], format: path, additionalProperties: {type: string, format: path}, description: One table, or a table per target}
   instrument:
     type: object
     additionalProperties: false
@@ -24,6 +25,11 @@ properties:
       saturation: {type: [number, "null"], exclusiveMinimum: 0, description: Saturation level per coadd}
       wavelength_um: {type: [number, "null"], minimum: 0.1, maximum: 100, description: Wavelength in micrometres}
       diameter_m: {type: [number, "null"], minimum: 0.05, maximum: 100, description: Diameter of the telescope in metres}
+  cubes:
+    type: object
+    additionalProperties: false
+    properties:
+      planes_per_frame: {type: [integer, "null"], minimum: 1, description: Planes of a cube in one frame}
   calibration:
     type: object
     additionalProperties: false
@@ -82,8 +88,11 @@ properties:
     additionalProperties: false
     properties:
       min_epochs: {type: integer, minimum: 4, description: Epochs needed for an orbit}
-      min_period_d: {type: number, minimum: 0.05, description: Shortest period}
-      max_period_d: {type: number, exclusiveMinimum: 0, description: Longest period}
+      min_period_d: {type: [number, "null"], minimum: 0.05, description: Shortest period}
+      max_period_d: {type: [number, "null"], exclusiveMinimum: 0, description: Longest period}
+      scale_err: {type: number, minimum: 0, maximum: 0.5, description: Relative error of the pixel scale}
+      centre_err_mas: {type: number, minimum: 0, description: Systematic error of the centre}
+      radius_km: {type: [number, "null"], exclusiveMinimum: 0, description: Radius of the primary}
       predict_mjd: {type: array, items: {type: number}, description: Dates to predict}
       search:
         type: object
@@ -103,5 +112,6 @@ properties:
     properties:
       keep_intermediates: {type: boolean, description: Keep the images that detection no longer needs}
       cache: {type: [string, "null"], format: path, description: A shared cache folder}
+      batch: {type: [integer, "null"], minimum: 0, description: Frames in one job}
       retries: {type: integer, minimum: 0, description: Retries of a crashed job}
       finish: {type: integer, minimum: 0, maximum: 3, description: Leave out unfinished work}

@@ -5,6 +5,7 @@ inputs: []  # FITS files or folders; `dehalo run` takes them from its command li
 out: results  # the results folder; `dehalo run` takes it from --out
 frame_sheet: null  # a CSV, TSV or ECSV table that corrects header values or excludes frames
 ephemeris: null  # a Horizons or mjd/ra_deg/dec_deg/distance_au table, or one per target: {Sylvia: sylvia.txt}
+positions: null  # published positions to fit with the campaign's own; or one table per target
 
 instrument:  # each value here overrides the headers of every frame; null reads them
   name: auto  # auto, generic, nirc2, zimpol, irdis, naco, or the name in one of your files
@@ -20,6 +21,9 @@ instrument:  # each value here overrides the headers of every frame; null reads 
   saturation: null  # per coadd, in the file's units
   wavelength_um: null  # with diameter_m and the scale, this holds the PSF's core near lambda/D
   diameter_m: null  # of the telescope
+
+cubes:
+  planes_per_frame: null  # short exposures to align and add before the fit; null chooses from the S/N and the motion
 
 calibration:  # ready-made masters, used on raw frames in place of those built from the inputs
   dark: null
@@ -62,8 +66,11 @@ combine:
 
 orbits:
   min_epochs: 5  # that a moon must be measured in
-  min_period_d: 0.3
-  max_period_d: 100.0
+  min_period_d: null  # null takes both from the separations, plausible masses and the time span
+  max_period_d: null
+  scale_err: 0.005  # relative; with the next, a floor under the errors of the axis and the mass
+  centre_err_mas: 1.0  # between the photocentre and the centre of mass, alike at every date
+  radius_km: null  # of the primary, to turn a measured precession into J2
   predict_mjd: []  # dates for targets/TARGET/predictions.ecsv
   search:  # for moons that no epoch shows
     enabled: true
@@ -78,5 +85,6 @@ orbits:
 run:
   keep_intermediates: true  # false deletes calibrated.fits, core.fits and deconvolved.fits once used
   cache: null  # a folder in which campaigns share per-frame results
+  batch: null  # frames that one job reduces; 0 runs each rule as a job of its own; null lets `dehalo run` choose
   retries: 1  # of a job that crashes, each time with more memory and time
   finish: 0  # summarise without what is unfinished: 1 frames, 2 epochs too, 3 orbits too; `dehalo run` sets it

@@ -1,10 +1,11 @@
+# What the jobs import. Snakemake and dehalo itself come from the environment that starts the run.
 channels:
   - conda-forge
-  - bioconda
 dependencies:
   - python >=3.11
   - astropy-base >=7
   - contourpy >=1.2
+  - emcee >=3.1
   - jinja2 >=3.1
   - jsonschema >=4.18
   - matplotlib-base >=3.9
@@ -12,8 +13,6 @@ dependencies:
   - photutils >=3
   - pyyaml >=6
   - scipy >=1.13
-  - snakemake-minimal >=9.27,<10
-  - snakemake-executor-plugin-slurm >=2.8
   - pip
   - pip:
       - uncompresspy>=0.4

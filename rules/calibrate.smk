@@ -3,7 +3,7 @@ rule master_dark:
         recipe=recipe("master_dark"),
         earlier=earlier("master_dark"),
     output:
-        master="masters/{name}.fits",
+        master=result("masters/{name}.fits"),
         receipt=receipt("master_dark"),
     log:
         log_file("master_dark"),
@@ -16,9 +16,9 @@ rule master_dark:
         mem_mb=memory("master_dark"),
         runtime=minutes("master_dark"),
     params:
-        signature=signature("master_dark"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_dark.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_dark.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule master_flat:
@@ -26,7 +26,7 @@ rule master_flat:
         recipe=recipe("master_flat"),
         earlier=earlier("master_flat"),
     output:
-        master="masters/{name}.fits",
+        master=result("masters/{name}.fits"),
         receipt=receipt("master_flat"),
     log:
         log_file("master_flat"),
@@ -39,9 +39,9 @@ rule master_flat:
         mem_mb=memory("master_flat"),
         runtime=minutes("master_flat"),
     params:
-        signature=signature("master_flat"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_flat.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_flat.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule bad_pixels:
@@ -49,7 +49,7 @@ rule bad_pixels:
         recipe=recipe("bad_pixels"),
         earlier=earlier("bad_pixels"),
     output:
-        master="masters/{name}.fits",
+        master=result("masters/{name}.fits"),
         receipt=receipt("bad_pixels"),
     log:
         log_file("bad_pixels"),
@@ -62,9 +62,9 @@ rule bad_pixels:
         mem_mb=memory("bad_pixels"),
         runtime=minutes("bad_pixels"),
     params:
-        signature=signature("bad_pixels"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/bad_pixels.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/bad_pixels.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule calibrate:
@@ -87,5 +87,6 @@ rule calibrate:
         runtime=minutes("calibrate"),
     params:
         signature=signature("calibrate"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/calibrate.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/calibrate.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

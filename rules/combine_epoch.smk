@@ -3,11 +3,12 @@ rule combine_epoch:
         recipe=recipe("combine_epoch"),
         earlier=earlier("combine_epoch"),
     output:
-        moons="epochs/{name}/moons.ecsv",
-        stack="epochs/{name}/stack.fits",
-        limits="epochs/{name}/limits.ecsv",
-        measurements="epochs/{name}/measurements.ecsv",
-        regions="epochs/{name}/moons.reg",
+        moons=result("epochs/{name}/moons.ecsv"),
+        stack=result("epochs/{name}/stack.fits"),
+        limits=result("epochs/{name}/limits.ecsv"),
+        measurements=result("epochs/{name}/measurements.ecsv"),
+        photometry=result("epochs/{name}/photometry.ecsv"),
+        regions=result("epochs/{name}/moons.reg"),
         receipt=receipt("combine_epoch"),
     log:
         log_file("combine_epoch"),
@@ -18,6 +19,6 @@ rule combine_epoch:
         mem_mb=memory("combine_epoch"),
         runtime=minutes("combine_epoch"),
     params:
-        signature=signature("combine_epoch"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/combine_epoch.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/combine_epoch.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

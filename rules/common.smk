@@ -1,76 +1,119 @@
+import functools
 import importlib.util
 import sys
 from pathlib import Path
 
 if importlib.util.find_spec("dehalo") is None:  # a checkout that is not installed
-    sys.path.insert(0, str(Path(workflow.basedir) / "src"))
+    sys.path.insert(0, str(Path(str(workflow.current_basedir)).parent / "src"))
 
 from dehalo._config.settings import resolve
-from dehalo._formats.atomic import write_json
-from dehalo._workflow import environment, ledger
-from dehalo._workflow.plan import campaign_digest
+from dehalo._workflow import environment, ledger, schedule
 
 SETTINGS = resolve(("the config", config))
 RUN = SETTINGS["run"]
-environment.export(conda=bool(workflow.deployment_settings.deployment_method))
+# A module must not change the working folder of the workflow that uses it, so there its paths are whole.
+IS_MODULE = not workflow.modifier.is_main_snakefile()
+ROOT = SETTINGS["out"] if IS_MODULE else "."
+PREFIX = f"{ROOT}/" if IS_MODULE else ""
+INVENTORY = schedule.inventory_marker()
+IN_CONDA = any(
+    method.name == "CONDA" for method in workflow.deployment_settings.deployment_method
+)
+environment.export(Path(SETTINGS["out"]), conda=IN_CONDA)
+
+
+@functools.cache
+def this_run():
+    """Snakemake knows these options only once the Snakefile is parsed."""
+    options = workflow.dag_settings
+    forced = ledger.RULES if options.forceall else map(str, options.forcerun)
+    return environment.Run(
+        SETTINGS,
+        PREFIX,
+        main=workflow.is_main_process,
+        dry=workflow.dryrun,
+        forced=list(forced),
+    )
 
 
 wildcard_constraints:
     name=r"[\w-]+(/part\d+)?",
 
 
-onstart:
-    environment.hold_lock(Path())
-    write_json(ledger.STATE / "settings.json", SETTINGS)
+def result(path):
+    return PREFIX + path
+
+
+def after_inventory():
+    if this_run().needs_inventory:
+        checkpoints.inventory.get()
+    return this_run()
 
 
 def key(rule_name, wildcards):
-    return ledger.job_key(rule_name, wildcards.get("name", "campaign"))
+    after_inventory()
+    return ledger.job_key(rule_name, wildcards.get("name", ledger.CAMPAIGN))
 
 
-def recipe(rule_name, name="{name}"):
-    return ledger.recipe_path(ledger.job_key(rule_name, name))
+def recipe(rule_name):
+    return lambda wildcards: result(ledger.recipe_path(key(rule_name, wildcards)))
 
 
 def receipt(rule_name, name="{name}"):
-    return ledger.receipt_path(ledger.job_key(rule_name, name))
+    return result(ledger.receipt_path(ledger.job_key(rule_name, name)))
 
 
 def log_file(rule_name, name="{name}"):
-    return ledger.log_path(ledger.job_key(rule_name, name))
+    return result(ledger.log_path(ledger.job_key(rule_name, name)))
 
 
 def earlier(rule_name):
-    """The receipts of the jobs that the recipe says this one follows."""
-    return lambda wildcards: environment.receipts_before(
-        key(rule_name, wildcards), RUN["finish"]
+    """The pending jobs that this one follows. Those that are done stay out of Snakemake's graph."""
+    return lambda wildcards: this_run().waits(
+        ledger.receipt_path(key(rule_name, wildcards))
     )
 
 
+def product_of(rule_name):
+    """A product of an earlier rule with the same wildcard, if it is yet to be made."""
+
+    def path(wildcards):
+        job = key(rule_name, wildcards)
+        return result(ledger.products_of(job)[0]) if this_run().is_pending(job) else []
+
+    return path
+
+
+def before_batch(wildcards):
+    return after_inventory().waits(schedule.marker_path(wildcards.name))
+
+
 def signature(rule_name):
-    """Of the job's settings, inputs and code. Snakemake reruns the job when it changes."""
-    return lambda wildcards: environment.signature_of(key(rule_name, wildcards))
+    """Of the job's settings, inputs and code, for the shared cache."""
+    return lambda wildcards: ledger.signature(
+        ledger.portable(this_run().recipe(key(rule_name, wildcards)))
+    )
 
 
 def memory(rule_name):
-    return lambda wildcards, attempt: environment.cost(
+    return lambda wildcards, attempt: this_run().cost(
         key(rule_name, wildcards), attempt
     )[0]
 
 
 def minutes(rule_name):
-    return lambda wildcards, attempt: environment.cost(
+    return lambda wildcards, attempt: this_run().cost(
         key(rule_name, wildcards), attempt
     )[1]
 
 
 def intermediate(path):
-    return path if RUN["keep_intermediates"] else temp(path)
+    return result(path) if RUN["keep_intermediates"] else temp(result(path))
 
 
-def inventory_digest(wildcards):
-    return campaign_digest(SETTINGS)
+def begin(wildcards):
+    return this_run().begin()
 
 
-def all_products(wildcards):
-    return environment.all_products(checkpoints.inventory.get().output.plan, RUN)
+def all_pending(wildcards):
+    return after_inventory().waits()

@@ -2,7 +2,7 @@ rule core_fit:
     input:
         recipe=recipe("core_fit"),
         earlier=earlier("core_fit"),
-        calibrated=rules.calibrate.output.calibrated,
+        calibrated=product_of("calibrate"),
     output:
         core=intermediate("frames/{name}/core.fits"),
         receipt=receipt("core_fit"),
@@ -19,5 +19,6 @@ rule core_fit:
         runtime=minutes("core_fit"),
     params:
         signature=signature("core_fit"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/core_fit.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/core_fit.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

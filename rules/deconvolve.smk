@@ -2,8 +2,8 @@ rule deconvolve:
     input:
         recipe=recipe("deconvolve"),
         earlier=earlier("deconvolve"),
-        calibrated=rules.calibrate.output.calibrated,
-        core=rules.core_fit.output.core,
+        calibrated=product_of("calibrate"),
+        core=product_of("core_fit"),
     output:
         deconvolved=intermediate("frames/{name}/deconvolved.fits"),
         receipt=receipt("deconvolve"),
@@ -20,5 +20,6 @@ rule deconvolve:
         runtime=minutes("deconvolve"),
     params:
         signature=signature("deconvolve"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/deconvolve.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/deconvolve.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

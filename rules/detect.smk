@@ -2,14 +2,14 @@ rule detect:
     input:
         recipe=recipe("detect"),
         earlier=earlier("detect"),
-        calibrated=rules.calibrate.output.calibrated,
-        deconvolved=rules.deconvolve.output.deconvolved,
+        calibrated=product_of("calibrate"),
+        deconvolved=product_of("deconvolve"),
     output:
-        maps="frames/{name}/detection.fits",
-        candidates="frames/{name}/candidates.ecsv",
-        limits="frames/{name}/limits.ecsv",
-        outline="frames/{name}/outline.ecsv",
-        regions="frames/{name}/candidates.reg",
+        maps=result("frames/{name}/detection.fits"),
+        candidates=result("frames/{name}/candidates.ecsv"),
+        limits=result("frames/{name}/limits.ecsv"),
+        outline=result("frames/{name}/outline.ecsv"),
+        regions=result("frames/{name}/candidates.reg"),
         receipt=receipt("detect"),
     log:
         log_file("detect"),
@@ -24,18 +24,19 @@ rule detect:
         runtime=minutes("detect"),
     params:
         signature=signature("detect"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/detect.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/detect.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule inject:
     input:
         recipe=recipe("inject"),
         earlier=earlier("inject"),
-        calibrated=rules.calibrate.output.calibrated,
-        deconvolved=rules.deconvolve.output.deconvolved,
+        calibrated=product_of("calibrate"),
+        deconvolved=product_of("deconvolve"),
     output:
-        injections="frames/{name}/injections.ecsv",
+        injections=result("frames/{name}/injections.ecsv"),
         receipt=receipt("inject"),
     log:
         log_file("inject"),
@@ -50,5 +51,6 @@ rule inject:
         runtime=minutes("inject"),
     params:
         signature=signature("inject"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inject.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inject.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

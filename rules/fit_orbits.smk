@@ -10,9 +10,9 @@ rule link_orbits:
     conda:
         "../envs/dehalo.yaml"
     params:
-        signature=signature("link_orbits"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/link_orbits.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/link_orbits.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule search_orbits:
@@ -30,9 +30,9 @@ rule search_orbits:
         mem_mb=memory("search_orbits"),
         runtime=minutes("search_orbits"),
     params:
-        signature=signature("search_orbits"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/search_orbits.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/search_orbits.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule fit_orbits:
@@ -40,11 +40,13 @@ rule fit_orbits:
         recipe=recipe("fit_orbits"),
         earlier=earlier("fit_orbits"),
     output:
-        orbits="targets/{name}/orbits.ecsv",
-        residuals="targets/{name}/residuals.ecsv",
-        predictions="targets/{name}/predictions.ecsv",
-        limits="targets/{name}/limits.ecsv",
-        orbitize="targets/{name}/orbitize.csv",
+        orbits=result("targets/{name}/orbits.ecsv"),
+        residuals=result("targets/{name}/residuals.ecsv"),
+        predictions=result("targets/{name}/predictions.ecsv"),
+        limits=result("targets/{name}/limits.ecsv"),
+        samples=result("targets/{name}/samples.ecsv"),
+        next_dates=result("targets/{name}/next_dates.ecsv"),
+        orbitize=result("targets/{name}/orbitize.csv"),
         receipt=receipt("fit_orbits"),
     log:
         log_file("fit_orbits"),
@@ -52,6 +54,6 @@ rule fit_orbits:
     conda:
         "../envs/dehalo.yaml"
     params:
-        signature=signature("fit_orbits"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/fit_orbits.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/fit_orbits.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

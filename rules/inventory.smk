@@ -1,13 +1,15 @@
 # The plan is no input of any other job, or one new frame would rerun them all: each job reads its own recipe.
 checkpoint inventory:
+    input:
+        begin,
     output:
-        plan=str(ledger.PLAN),
+        marker=result(INVENTORY),
     log:
-        "logs/campaign/inventory.log",
+        log_file("inventory", "campaign"),
     localrule: True
     conda:
         "../envs/dehalo.yaml"
     params:
-        digest=inventory_digest,
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inventory.py" .dehalo/settings.json >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inventory.py" {output.marker:q} {params.root:q} >{log:q} 2>&1'

@@ -2,12 +2,12 @@ rule plot_frame:
     input:
         recipe=recipe("plot_frame"),
         earlier=earlier("plot_frame"),
-        calibrated=rules.calibrate.output.calibrated,
-        deconvolved=rules.deconvolve.output.deconvolved,
-        maps=rules.detect.output.maps,
+        calibrated=product_of("calibrate"),
+        deconvolved=product_of("deconvolve"),
+        maps=product_of("detect"),
     output:
-        panels="report/frames/{name}/panels.png",
-        cutouts="report/frames/{name}/cutouts.png",
+        panels=result("report/frames/{name}/panels.png"),
+        cutouts=result("report/frames/{name}/cutouts.png"),
         receipt=receipt("plot_frame"),
     log:
         log_file("plot_frame"),
@@ -22,19 +22,19 @@ rule plot_frame:
         runtime=minutes("plot_frame"),
     params:
         signature=signature("plot_frame"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_frame.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_frame.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule plot_epoch:
     input:
         recipe=recipe("plot_epoch"),
         earlier=earlier("plot_epoch"),
-        stack=rules.combine_epoch.output.stack,
     output:
-        overview="report/epochs/{name}/overview.png",
-        tracks="report/epochs/{name}/tracks.png",
-        bodies="report/epochs/{name}/bodies.png",
+        overview=result("report/epochs/{name}/overview.png"),
+        tracks=result("report/epochs/{name}/tracks.png"),
+        bodies=result("report/epochs/{name}/bodies.png"),
         receipt=receipt("plot_epoch"),
     log:
         log_file("plot_epoch"),
@@ -42,9 +42,9 @@ rule plot_epoch:
     conda:
         "../envs/dehalo.yaml"
     params:
-        signature=signature("plot_epoch"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_epoch.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_epoch.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule plot_target:
@@ -52,7 +52,7 @@ rule plot_target:
         recipe=recipe("plot_target"),
         earlier=earlier("plot_target"),
     output:
-        orbits="report/targets/{name}/orbits.png",
+        orbits=result("report/targets/{name}/orbits.png"),
         receipt=receipt("plot_target"),
     log:
         log_file("plot_target"),
@@ -60,17 +60,17 @@ rule plot_target:
     conda:
         "../envs/dehalo.yaml"
     params:
-        signature=signature("plot_target"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_target.py" {wildcards.name} >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_target.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
 
 rule report:
     input:
-        recipe=recipe("report", "campaign"),
+        recipe=recipe("report"),
         earlier=earlier("report"),
     output:
-        page="report/index.html",
+        page=result("report/index.html"),
         receipt=receipt("report", "campaign"),
     log:
         log_file("report", "campaign"),
@@ -78,6 +78,6 @@ rule report:
     conda:
         "../envs/dehalo.yaml"
     params:
-        signature=signature("report"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/report.py" campaign >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/report.py" campaign {params.root:q} >{log:q} 2>&1'

@@ -1,12 +1,12 @@
 rule summarise:
     input:
-        recipe=recipe("summarise", "campaign"),
+        recipe=recipe("summarise"),
         earlier=earlier("summarise"),
     output:
-        frames="frames.ecsv",
-        candidates="candidates.ecsv",
-        astrometry="astrometry.ecsv",
-        orbitize="orbitize.csv",
+        frames=result("frames.ecsv"),
+        candidates=result("candidates.ecsv"),
+        astrometry=result("astrometry.ecsv"),
+        orbitize=result("orbitize.csv"),
         receipt=receipt("summarise", "campaign"),
     log:
         log_file("summarise", "campaign"),
@@ -14,6 +14,6 @@ rule summarise:
     conda:
         "../envs/dehalo.yaml"
     params:
-        signature=signature("summarise"),
+        root=ROOT,
     shell:
-        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/summarise.py" campaign >{log} 2>&1'
+        '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/summarise.py" campaign {params.root:q} >{log:q} 2>&1'

@@ -1,7 +1,7 @@
 """Rule bad_pixels: map the pixels that a master dark and a master flat show to be bad."""
 
 from dehalo._calibrate.detector import bad_pixels
-from dehalo._campaign.calibration import read_master
+from dehalo._campaign.exposures import read_master
 from dehalo._formats.products import write_images
 from dehalo._workflow.job import Job, run
 

@@ -1,6 +1,6 @@
 """Rule fit_orbits: a target's orbits, masses, predictions and limits, or a note on what is missing for them."""
 
-from dehalo._campaign.targets import finish_target
+from dehalo._campaign.targets import finish_target, samples
 from dehalo._formats.targets import write_target
 from dehalo._workflow.job import Job, run
 
@@ -14,7 +14,7 @@ def main(job: Job) -> dict:
         job.inputs["ephemeris"] and job.inputs["ephemeris"]["path"],
         job.settings["orbits"],
     )
-    write_target(job.folder, tables, job.provenance)
+    write_target(job.folder, tables, samples(tables["orbits"]), job.provenance)
     return tables
 
 

@@ -1,10 +1,15 @@
-"""Rule inventory: read the headers, sort the frames, and write the recipe of every later job."""
+"""Rule inventory: read the files that changed, sort the frames, and write the recipes of the jobs that are pending."""
 
 import sys
 from pathlib import Path
 
-from dehalo._formats.atomic import read_json
-from dehalo._workflow.plan import make_plan, write_plan
+from dehalo._formats.atomic import read_json, write_text
+from dehalo._workflow.environment import SETTINGS
+from dehalo._workflow.plan import make_plan
+from dehalo._workflow.schedule import write_plan
 
 if __name__ == "__main__":
-    write_plan(make_plan(read_json(sys.argv[1]), Path()), Path())
+    marker, root = sys.argv[1], Path(sys.argv[2])
+    given = read_json(root / SETTINGS)
+    write_plan(make_plan(given["config"], root), root, given["config"]["run"], forced=given["forced"])
+    write_text(marker, "")

@@ -1,7 +1,7 @@
 """Rule master_dark: combine darks, biases or lamp-off flats of one set-up."""
 
 from dehalo._calibrate.detector import combine
-from dehalo._campaign.calibration import read_exposures
+from dehalo._campaign.exposures import read_exposures
 from dehalo._formats.products import write_images
 from dehalo._workflow.job import Job, run
 

@@ -1,7 +1,7 @@
 """Rule master_flat: combine the flats of one set-up, less their dark."""
 
 from dehalo._calibrate.detector import master_flat
-from dehalo._campaign.calibration import read_exposures, read_master
+from dehalo._campaign.exposures import read_exposures, read_master
 from dehalo._formats.products import write_images
 from dehalo._workflow.job import Job, run
 

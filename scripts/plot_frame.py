@@ -13,7 +13,9 @@ from dehalo._workflow.ledger import job_key
 def main(job: Job) -> dict | None:
     source, figures = Path("frames", job.name), job.results("detect").get(job.name)
     if figures is None:
-        images = what_there_is(source, job.receipts[job_key("calibrate", job.name)]["recipe"]["inputs"]["frame"])
+        images = what_there_is(
+            source, job.receipts[job_key("calibrate", job.name)]["recipe"]["inputs"]["frame"] | job.inputs
+        )
         draw_failure(job.folder / "panels.png", images)
         write_text(job.folder / "cutouts.png", "")
         return {"drawn": True}

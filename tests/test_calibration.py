@@ -1,8 +1,11 @@
 """Raw pixels to calibrated ones."""
 
+import warnings
+
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from support import describe, write_frame
 
 from dehalo._calibrate import detector
@@ -82,6 +85,9 @@ def test_a_crop_records_its_corner_and_survives_a_round_trip(tmp_path):
     np.testing.assert_array_equal(
         image, fits.getdata(tmp_path / "f.fits")[-header["LTV2"] :, -header["LTV1"] :][:80, :80]
     )
-    assert header["CRPIX1"] == 64 + header["LTV1"]
+    with warnings.catch_warnings(action="ignore"):
+        cropped, whole = WCS(header), WCS(fits.getheader(tmp_path / "f.fits"))
+    corner = whole.pixel_to_world(-header["LTV1"], -header["LTV2"])
+    assert cropped.pixel_to_world(0, 0).separation(corner).to_value("mas") < 0.01
     assert read_calibrated(tmp_path / "c.fits").facts["target"] == entry["target"]
     assert describe(tmp_path / "c.fits")[0]["status"] == "skipped"

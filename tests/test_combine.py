@@ -1,11 +1,15 @@
 """Tracks through the frames of an epoch."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from maps import ERROR, make_views, moon
+from scipy import ndimage
 from support import table
 
-from dehalo._combine.epoch import Settings, combine
+from dehalo._combine.epoch import combine
+from dehalo._combine.search import Settings
 from dehalo._combine.stack import STRIP_PIXELS, SkyGrid, Stack, velocity_grid
 from dehalo._formats.epoch import write_epoch
 from dehalo._formats.provenance import Provenance
@@ -127,3 +131,41 @@ def test_false_alarms_are_no_commoner_than_quoted():
     best = np.array([min((found.false_alarm for found in epoch.found), default=1) for epoch in epochs])
     assert (best < 0.01).sum() <= 2  # a Poisson count of mean 0.4 passes this 99 times in 100
     assert 1 <= (best < 0.25).sum() <= 17
+
+
+def speckled(count, seed, sources=(), **options):
+    """Views that share speckles three times as strong as their noise."""
+    views, pattern = make_views(count, seed, sources, dither=0, **options), make_views(1, 99)[0].flux
+    for view in views:
+        view.flux[...] += 3 * ndimage.shift(pattern, (view.geometry.origin - 56)[::-1])
+        view.weight[...] /= 10
+        view.body[...] = view.body == 2
+        view.body[12, 12] = 1
+    return views
+
+
+def test_shared_speckles_are_subtracted_and_the_moon_keeps_its_flux():
+    epoch = combine(speckled(12, 1, [moon((300, 100), (0.3, 0), 5.0)], turn_deg=4), SETTINGS)
+    assert [kind for kind in kinds(epoch) if kind != "speckle"] == ["moon"]
+    assert epoch.found[0].snr > 1.7 * 5 * np.sqrt(12 / 10)
+    assert epoch.found[0].contrast == pytest.approx(5 * ERROR, rel=0.2)
+
+
+def test_psf_stars_reveal_a_moon_that_keeps_still_among_the_speckles():
+    def snr(stars):
+        views = speckled(3, 2, [moon((300, 100), (0, 0), 9.0)], turn_deg=0, step_minutes=0.5)
+        epoch = combine(views, SETTINGS, None, stars)
+        return max(
+            (found.snr for found in epoch.found if np.hypot(*(found.verdict.track.position - (300, 100))) < 20),
+            default=0,
+        )
+
+    assert snr(speckled(6, 3, turn_deg=0)) > 7 > snr([])
+
+
+def test_each_filter_has_its_own_dmag(tmp_path):
+    source = [lambda index, minute, geometry: (geometry.to_pixels(np.array([300.0, minute])), (20, 40)[index % 2])]
+    written(tmp_path, [replace(view, filter="HK"[index % 2]) for index, view in enumerate(make_views(4, 8, source))])
+    rows = table(tmp_path / "photometry.ecsv")[:2]
+    assert list(rows["filter"]) == ["H", "K"]
+    assert list(rows["dmag"]) == pytest.approx(-2.5 * np.log10([20 * ERROR, 40 * ERROR]), abs=0.12)

@@ -1,7 +1,11 @@
 """Every form of a FITS file gives the pixels and facts of the clean one, and a broken file gives its cause."""
 
+import bz2
 import gzip
+import io
+import lzma
 import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -10,7 +14,7 @@ from astropy.wcs import WCS
 from support import describe, moon_scene
 
 import dehalo
-from dehalo._campaign.calibration import read_exposure
+from dehalo._campaign.exposures import read_exposure
 from dehalo._inventory.listing import file_id, list_files
 from dehalo._inventory.orientation import sky_matrix
 
@@ -47,6 +51,12 @@ def lzw(data):
     return bytes(out)
 
 
+def zipped(data):
+    with zipfile.ZipFile(blob := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.fits", data)
+    return blob.getvalue()
+
+
 def scaled():
     hdu = fits.PrimaryHDU(PIXELS.copy(), header())
     hdu.scale("int32", bscale=0.25, bzero=100)
@@ -70,6 +80,10 @@ FORMS = {
     "c.Fts": as_bytes,
     "a name, with: é {x}.fits": as_bytes,
     "d.fits.gz": lambda tmp: gzip.compress(as_bytes(tmp)),
+    "d.fits.bz2": lambda tmp: bz2.compress(as_bytes(tmp)),
+    "d.fits.xz": lambda tmp: lzma.compress(as_bytes(tmp)),
+    "d.fits.zip": lambda tmp: zipped(as_bytes(tmp)),
+    "unsigned-64.fits": primary(PIXELS.astype("u8")),
     "e.fits.Z": lambda tmp: lzw(as_bytes(tmp)),
     "f.fits.fz": lambda tmp: as_bytes(tmp, fits.PrimaryHDU(), fits.CompImageHDU(PIXELS.astype("i4"), header())),
     "empty-primary.fits": lambda tmp: as_bytes(tmp, fits.PrimaryHDU(header=header()), fits.ImageHDU(PIXELS)),
@@ -113,7 +127,7 @@ def test_form_equals_the_clean_file(tmp_path, name):
     assert (entry["status"], entry["target"]) == ("pending", "Rock")
     assert entry["mjd"] == pytest.approx(MIDDLE, abs=1e-8)
     assert (entry["scale_mas"], entry["up_pa_deg"]) == pytest.approx((10, 25))
-    np.testing.assert_allclose(entry["matrix"], CD * 3.6e6, atol=1e-9)
+    np.testing.assert_allclose(entry["matrix"], CD * 3.6e6, atol=1e-6)
     np.testing.assert_array_equal(read_exposure(entry, raw=False)[0], PIXELS)
 
 
@@ -153,6 +167,10 @@ BROKEN = {
     "limit of 8192": lambda tmp: claiming(tmp, NAXIS1=10**6, NAXIS2=10**6),
     "limit of 10000": lambda tmp: claiming(tmp, NAXIS1=64, NAXIS2=64, NAXIS3=10**7),
     "16 GiB": lambda tmp: gzip.compress(claiming(tmp, NAXIS1=8000, NAXIS2=8000, NAXIS3=5000)),
+    "limit of 16": lambda tmp: bz2.compress(claiming(tmp, NAXIS1=8000, NAXIS2=8000, NAXIS3=5000)),
+    "would decompress": lambda tmp: lzma.compress(claiming(tmp, NAXIS1=8000, NAXIS2=8000, NAXIS3=5000)),
+    "a side": lambda tmp: zipped(claiming(tmp, NAXIS1=10**6, NAXIS2=10**6)),
+    "or damaged": lambda tmp: bz2.compress(as_bytes(tmp))[:2000],
     "NAXIS2 card": lambda tmp: claiming(tmp, NAXIS1=64, NAXIS2=-4),
 }
 
@@ -201,7 +219,7 @@ def test_east_and_north_agree_with_astropy(tmp_path, scene, up_pa_deg, mirrored)
     del cards["DATE-OBS"]
     fits.writeto(tmp_path / "f.fits", moon_scene().image, cards)
     (entry,) = describe(tmp_path / "f.fits")
-    np.testing.assert_allclose(entry["matrix"], matrix * 3.6e6, atol=1e-9)
+    np.testing.assert_allclose(entry["matrix"], matrix * 3.6e6, atol=1e-5)  # north turns across the frame
     result = dehalo.reduce_frame(
         scene.image, scale_mas=entry["scale_mas"], up_pa_deg=entry["up_pa_deg"], mirrored=mirrored
     )

@@ -84,7 +84,7 @@ def test_psf_step_adjoint_and_gradient(shape, window, pairing):
         one = np.zeros_like(step)
         one[part] = step[part] * (1e-3 if part.start == 0 else 0.02)  # the frequencies are in single precision
         ahead, behind = (problem.cost(moved, problem.residual(moved)) for moved in map(problem.moved, (one, -one)))
-        rounding = ahead * np.finfo(np.float32).eps / 2
+        rounding = ahead * float(np.finfo(np.float32).eps) / 2
         assert (ahead - behind) / 2 == pytest.approx(-np.vdot(descent, one), rel=0.01, abs=rounding)
 
 

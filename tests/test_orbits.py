@@ -3,16 +3,21 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import dehalo_run, table
+from support import dehalo_run, settings, table
 
+from dehalo._campaign.targets import fit_astrometry
 from dehalo._combine.stack import SkyGrid
+from dehalo._errors import ConfigError
+from dehalo._formats.astrometry import read_astrometry
 from dehalo._formats.tables import write_csv
+from dehalo._formats.targets import numbered
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.ephemeris import AU_KM, LIGHT_DAYS_PER_AU, MAS_PER_RADIAN, Ephemeris
 from dehalo._orbits import fit, search
 from dehalo._orbits.confirm import confirm
 from dehalo._orbits.kepler import Orbit, plane_of, rotation
 from dehalo._orbits.link import link
+from dehalo._orbits.points import Points
 from dehalo._orbits.rows import orbit_row
 
 DAYS = np.arange(-2.0, 62)
@@ -37,7 +42,7 @@ def observe(orbits, seed=0, *, count=12, ephemeris=MOVING, jitter=0.12, error=2.
         0, error, (len(sight.mjd), 2)
     )
     unknown = np.full(offset.shape, np.nan)
-    return fit.Points(sight, offset, np.full(offset.shape, error), unknown[:, 0], unknown, unknown)
+    return Points(sight, offset, np.full(offset.shape, error), unknown[:, 0], unknown, unknown)
 
 
 def test_signs_light_time_and_elements_against_a_hand_calculation():
@@ -59,7 +64,7 @@ def test_equal_areas_in_equal_times(e):
     np.testing.assert_allclose(np.cross(here, ahead)[:, 2] / 1e-6, np.sqrt(1 - e**2), rtol=1e-4)
 
 
-@pytest.mark.parametrize("eccentricity", [(0.06, -0.05), (0.1, 0.35)])
+@pytest.mark.parametrize("eccentricity", [(0.06, -0.05), (0.1, 0.35), (-0.6, 0.65)])
 def test_an_orbit_is_found_with_no_guess_despite_a_wrong_point(eccentricity):
     truth = Orbit(OUTER.rate, 1200.0, PLANE, np.array(eccentricity), 60010.0)
     points = observe([truth])
@@ -97,7 +102,7 @@ def test_errors_cover_the_truth():
     pulls = []
     for seed in range(40):
         points = observe([OUTER], seed)
-        row = orbit_row(fit.finish(OUTER, points, np.ones(12, bool)))
+        row = orbit_row(fit.settle(OUTER[None], points, 5)[0])
         pulls += [
             (row[f"{name}_{unit}"] - OUTER.elements()[f"{name}_{unit}"]) / row[f"{name}_err_{unit}"]
             for name, unit in (("period", "d"), ("a", "km"), ("i", "deg"), ("mass", "kg"))
@@ -152,3 +157,74 @@ def test_the_orbit_command_fits_predicts_and_refuses_uncovered_dates(tmp_path):
         np.hypot((row["east_mas"] - east) / row["east_err_mas"], (row["north_mas"] - north) / row["north_err_mas"]) < 4
     )
     assert "does not cover" in dehalo_run(*call, "2030-01-01", status=2).stderr
+
+
+def test_precession_is_fitted_only_where_there_is_some_and_gives_j2():
+    pole, strength = OUTER.axes @ [0.0, np.sin(0.3), np.cos(0.3)], 9000.0
+    truth = search.Region(pole, 0, (0, 0), (0, 0), 0, strength).precessing(OUTER)
+    plain, turning = (link(observe([orbit], count=25, nights=60), **OPTIONS)[0].best for orbit in (OUTER, truth))
+    assert (plain.free, turning.free) == (7, 11)
+    row = orbit_row(turning, radius_km=200)
+    assert abs(row["j2"] - strength / 200**2) < 4 * row["j2_err"] < 0.1
+    assert row["primary_pole_dec_deg"] == pytest.approx(
+        np.degrees(np.arcsin(pole[2])), abs=4 * row["primary_pole_dec_err_deg"]
+    )
+
+
+def rows_of(points, **cells):
+    names = ("mjd", "east_mas", "north_mas", "east_err_mas", "north_err_mas")
+    rows = [dict(zip(names, row, strict=True)) for row in np.c_[points.sight.mjd, points.offset, points.error].tolist()]
+    return [row | {name: values[index] for name, values in cells.items()} for index, row in enumerate(rows)]
+
+
+def test_named_moons_keep_their_numbers_and_share_one_mass():
+    rows = rows_of(observe([OUTER, INNER], 1), name=["7"] * 12 + ["Remus"] * 12)
+    outer, inner = (
+        row for row in fit_astrometry(rows, MOVING, settings()["orbits"])["orbits"] if row["kind"] == "moon"
+    )
+    assert (outer["moon"], inner["moon"], inner["name"]) == (7, 1, "Remus")
+    assert outer["mass_kg"] == inner["mass_kg"] == pytest.approx(OUTER.mass_kg, rel=0.02)
+    assert outer["a_err_km"] > 0.005 * 1200 > outer["a_fit_err_km"]
+
+
+def test_rival_periods_are_no_moon_and_a_date_is_named_to_decide():
+    tables = fit_astrometry(rows_of(observe([OUTER], jitter=0)), MOVING, settings(orbits__min_period_d=0.5)["orbits"])
+    best, *rivals = tables["orbits"]
+    assert best["kind"] == "candidate"
+    assert sum(row["probability"] for row in tables["orbits"]) == pytest.approx(1, abs=0.01)
+    sight = MOVING.sight(np.array([tables["next_dates"][0]["mjd"]]))
+    alias = next(row for row in rivals if row["kind"] == "alias")
+    assert np.linalg.norm(np.subtract(*(Orbit.from_state(row["state"]).on_sky(sight) for row in (best, alias)))) > 20
+
+
+def test_a_best_fit_at_the_users_bound_says_so():
+    (found,) = link(observe([OUTER]), periods=(1.0, 3.09), least=5)
+    assert "max_period_d" in found.doubt
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "JD,Sep (arcsec),Sep err (arcsec),PA (deg),PA err (deg)\n2459000.75,0.5,0.002,90,0.22918\n",
+        "date_utc;east_arcsec;north_arcsec;east_err_arcsec;north_err_arcsec\n31.05.2020 06:00;0,5;0;0,002;0,002\n",
+        "epoch,object,raoff,raoff_err,decoff,decoff_err\n59000.25,1,500,2,0,2\n",
+    ],
+)
+def test_astrometry_as_it_is_published(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    (row,) = read_astrometry(str(tmp_path / "a.csv"))
+    assert [row[name] for name in ("mjd", "east_mas", "north_mas", "east_err_mas", "north_err_mas")] == pytest.approx(
+        [59000.25, 500, 0, 2, 2], abs=1e-4
+    )
+
+
+def test_an_offset_with_no_unit_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("mjd,east,north,east_err,north_err\n59000,1,1,1,1\n")
+    with pytest.raises(ConfigError, match="unit"):
+        read_astrometry(str(tmp_path / "a.csv"))
+
+
+def test_with_no_orbit_a_moon_keeps_its_number_or_gets_its_own():
+    nights = [[6.0, 8.0], [8.1], [6.1, 7.9], [5.8, 6.2]]
+    rows = [{"mjd": night, "dmag": dmag} for night, dmags in enumerate(nights) for dmag in dmags]
+    assert [row["moon"] for row in numbered({"target": "", "orbits": [], "residuals": rows})] == [1, 2, 2, 1, 2, 3, 4]

@@ -68,6 +68,18 @@ def test_the_zimpol_header(real_data):
     assert entry["mjd"] == pytest.approx(58539.16372382 + 160.6484 / 2 / 86400, abs=1e-7)
 
 
+def test_the_raw_irdis_header_gives_two_channels(real_data, tmp_path):
+    header = fits.getheader(next(real_data.glob("sphere-headers/*IRD*")))
+    fits.writeto(tmp_path / "a.fits", np.zeros((8, 32, 2048), "f4"), header, checksum=True, output_verify="silentfix")
+    entries = describe(tmp_path / "a.fits", cubes__planes_per_frame=8)
+    assert [(entry["channel"], entry["raw"], entry["shape"]) for entry in entries] == [
+        (0, True, [32, 1024]),
+        (1, True, [32, 1024]),
+    ]
+    assert entries[0]["mjd"] == entries[1]["mjd"] == pytest.approx(58574.15229118 + 71.7 / 2 / 86400, abs=1e-6)
+    assert np.linalg.norm(entries[0]["matrix"], axis=0) == pytest.approx([12.25, 12.25 * 1.0062])
+
+
 def test_a_saved_horizons_table(real_data):
     sight = read_ephemeris(str(real_data / "horizons" / "ceres.txt")).sight(np.array([59740.0]))
     x, y, z = sight.axes[0, 2]

@@ -12,10 +12,13 @@ from dehalo._simulate.truth import compare
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(("kind", "scale_mas"), [("nirc2", 9.971), ("zimpol", 3.6)])
+@pytest.mark.parametrize(("kind", "scale_mas"), [("nirc2", 9.971), ("zimpol", 3.63), ("irdis", 12.25)])
 def test_a_raw_night_gives_the_moons_offsets(tmp_path, kind, scale_mas):
     dehalo_run("simulate", tmp_path, "--kind", kind)
-    assert "Warnings" not in dehalo_run("run", tmp_path / "raw", "--out", tmp_path / "results").stdout
+    said = dehalo_run("run", tmp_path / "raw", "--out", tmp_path / "results").stdout
+    (warning,) = said.partition("Warnings:\n")[2].splitlines()[:-1]
+    assert "not verified on sky" in warning
+    assert all("unverified" in flags for flags in table(tmp_path / "results" / "astrometry.ecsv")["flags"])
     matches, false = compare(tmp_path, tmp_path / "results")
     assert [match.miss_mas / scale_mas for match in matches] == pytest.approx([0, 0], abs=0.3)
     assert [match.found["dmag"] - match.dmag for match in matches] == pytest.approx([0, 0], abs=0.2)

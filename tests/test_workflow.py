@@ -220,15 +220,23 @@ def start_and_wait_for(folder, pattern):
 @slow
 @pytest.mark.parametrize(
     ("number", "whole_group"),
-    [(signal.SIGKILL, True), (signal.SIGKILL, False), (signal.SIGINT, True)],
-    ids=["kill all", "kill the command", "Ctrl-C"],
+    [
+        (signal.SIGKILL, True),
+        (signal.SIGKILL, False),
+        (signal.SIGINT, True),
+        (signal.SIGTERM, False),
+        (signal.SIGHUP, False),
+    ],
+    ids=["kill all", "kill the command", "Ctrl-C", "terminate", "hang up"],
 )
 def test_the_same_command_finishes_after_a_kill(tmp_path, number, whole_group):
     write_frame(tmp_path / "raw" / "a.fits")
     process = start_and_wait_for(tmp_path, "logs/*/core_fit.log")
+    os.killpg(process.pid, signal.SIGSTOP)
     assert "another run" in dehalo_run(*call(tmp_path), status=2).stderr
+    os.killpg(process.pid, signal.SIGCONT)
     (os.killpg if whole_group else os.kill)(process.pid, number)
-    assert process.wait() == (130 if number == signal.SIGINT else -9)
+    assert process.wait() == (-9 if number == signal.SIGKILL else 130)
     assert "1 pending" in dehalo_run("status", tmp_path / "out").stdout
     (folder,) = (tmp_path / "out" / "frames").iterdir()
     (folder / "detection.fits").write_bytes(b"SIMPLE  = half a file")

@@ -30,5 +30,7 @@ cases:
     values: {kind: sky}
   - when: {ESO DPR TYPE: "FLAT.*"}
     values: {kind: flat}
+  - when: {ESO DPR TYPE: "PSF-CALIBRATOR.*"}
+    values: {kind: science, psf_star: true}
   - when: {ESO PRO CATG: ".*"}
     values: {raw: false}

@@ -1,4 +1,4 @@
-# VLT/SPHERE, infrared camera: reduced frames of one channel.
+# VLT/SPHERE, infrared camera: raw frames of both channels, or reduced frames of one.
 name: irdis
 match:
   - {ESO SEQ ARM: "IRDIS"}
@@ -15,7 +15,11 @@ values:
   wavelengths_um: {BB_Y: 1.043, BB_J: 1.245, BB_H: 1.625, BB_Ks: 2.182, DB_Y23: 1.022, DB_J23: 1.190, DB_H23: 1.593,
     DB_H34: 1.667, DB_K12: 2.110}  # of a dual-band pair, the shorter
   scale_mas: 12.25
+  scale_err: 0.0008
   north_offset_deg: -1.75
+  north_err_deg: 0.08
+  dark_setup: "{ESO DET SEQ1 DIT} channel {CHANNEL}"
+  flat_setup: "{ESO INS COMB IFLT} channel {CHANNEL}"
   pupil_pa_deg: "{ESO TEL PARANG START}"
   latitude_deg: -24.627
   unverified: "that the frame was not turned north-up, and was corrected for the 0.6% anamorphism"
@@ -31,5 +35,17 @@ cases:
       up_pa_deg: >-
         {ESO TEL PARANG START} + {PARALLACTIC_DRIFT} + 135.99
         + atan(tan({ESO TEL ALT} - 2 * {ESO INS4 DROT2 BEGIN}))
-  - when: {NAXIS1: "2048", NAXIS2: "1024", ESO DPR CATG: "SCIENCE"}
-    values: {refuse: "this IRDIS frame holds both channels. Reduce it, and give one channel per image"}
+  - when: {NAXIS1: "2048", ESO PRO CATG: null}
+    values:
+      raw: true
+      use_wcs: false
+      channels: 2
+      y_stretch: 1.0062  # the anamorphism
+      saturation: 50000
+      unverified: "the calibration and orientation of raw frames, which were tested on simulated pixels only"
+  - when: {CHANNEL: "2"}
+    values:
+      wavelengths_um: {BB_Y: 1.043, BB_J: 1.245, BB_H: 1.625, BB_Ks: 2.182, DB_Y23: 1.076, DB_J23: 1.273, DB_H23: 1.667,
+        DB_H34: 1.733, DB_K12: 2.251}
+  - when: {ESO DPR TYPE: "OBJECT,CENTER"}  # the deformable mirror makes four spots
+    values: {kind: other}

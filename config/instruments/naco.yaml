@@ -9,6 +9,8 @@ values:
   filter: "{ESO INS OPTI5 ID} + {ESO INS OPTI6 ID}"
   filter_ignore: "empty"
   exposure_s: ["{ESO DET DIT} * {ESO DET NDIT} / {PLANES}", "{EXPTIME}"]
+  scale_err: 0.004
+  north_err_deg: 0.6
   diameter_m: 8.0
   wavelengths_um: {J: 1.265, H: 1.66, Ks: 2.18, L_prime: 3.80, M_prime: 4.78}
   up_pa_deg: "{ESO ADA POSANG}"

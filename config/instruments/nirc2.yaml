@@ -6,6 +6,11 @@ match:
 values:
   raw: false
   infrared: true
+  target: ["{TARGNAME}", "{OBJECT}"]
+  label: "{OBJECT}"  # free text, which observers forget to change
+  offset_deg: "abs({RAOFF}) + abs({DECOFF})"
+  scale_err: 0.0005
+  north_err_deg: 0.02
   filter: ["{FILTER}", "{FWINAME} + {FWONAME}"]
   filter_ignore: 'clear|PK\S*'
   exposure_s: ["{TRUITIME} * {COADDS}", "{ITIME} * {COADDS}"]
@@ -41,7 +46,7 @@ cases:
   - when: {CAMNAME: "wide"}
     values: {scale_mas: 39.686}
   - when: {CAMNAME: "medium|wide", START_MJD: ">= 57125"}
-    values: {unverified: "scale and true north of this camera after 2015"}
+    values: {unverified: "scale and true north of this camera after 2015", scale_err: 0.003, north_err_deg: 0.3}
   - when: {ROTMODE: "position angle"}
     values: {up_pa_deg: "{ROTPOSN} - {INSTANGL}"}
   - when: {ROTMODE: "vertical angle"}
@@ -50,12 +55,14 @@ cases:
         - "{PARANG} + {PARALLACTIC_DRIFT} + {ROTPOSN} - {INSTANGL}"
         - "{PARANTEL} + {PARALLACTIC_DRIFT} + {ROTPOSN} - {INSTANGL}"
       unverified: "orientation in vertical-angle mode"
-  - when: {BITPIX: "-32|-64", CD1_1: ".+", KOAID: null}  # a user's own reduction may have turned the frame
+  - when: {BITPIX: "-32|-64"}  # another pipeline may have turned the frame, and left the rotator's cards
+    values: {wcs_if_turned: true}
+  - when: {BITPIX: "-32|-64", CD1_1: ".+", KOAID: null}  # the archive did not write this WCS
     values: {use_wcs: true}
   - when: {OBJECT: '(.*[ _-])?sky([ _-].*)?'}
-    values: {kind: sky}
+    values: {labelled_kind: sky}
   - when: {OBJECT: '(.*[ _-])?(dome|twi|twilight|sky)?flats?([ _-].*)?'}
-    values: {kind: flat}
+    values: {labelled_kind: flat}
   - when: {OBJECT: '.*(dome ?flat|flat.*off|lamps?[ _-]?off).*', FLSPECTR: "off", FLIMAGIN: "off"}
     values: {kind: flat_off}
   - when: {EL: "(44.9|45.0).*", AXESTAT: "(?!tracking).*", FLSPECTR: "off", FLIMAGIN: "off"}  # parked at the dome screen

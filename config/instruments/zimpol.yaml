@@ -17,7 +17,9 @@ values:
   flat_setup: "{ESO INS3 OPTI5 NAME} camera {CAMERA}"
   diameter_m: 8.0
   wavelengths_um: {V: 0.554, R_PRIM: 0.626, N_R: 0.646, CntHa: 0.645, VBB: 0.735, I_PRIM: 0.790, N_I: 0.817}
-  scale_mas: 3.6  # the PIXSCAL card is not the scale of any frame
+  scale_mas: 3.63  # the PIXSCAL card is not the scale of any frame
+  scale_err: 0.008  # the published values differ by this much
+  north_err_deg: 2.0
   pupil_pa_deg: "{ESO TEL PARANG START}"
   latitude_deg: -24.627
   unverified: "true north (about 2 degrees, not applied) and the sign of POSANG"
@@ -27,7 +29,7 @@ cases:
   - when: {ESO PRO CATG: "ZPL_SCIENCE_IMAGING_REDUCED.*"}  # the other seven images are its masks, counts and errors
     values: {first_image_only: true}
   - when: {NAXIS1: "512", NAXIS2: "512", ESO PRO CATG: "ZPL_.*"}
-    values: {scale_mas: 7.2}
+    values: {scale_mas: 7.26}
   - when: {CAMERA: "2"}
     values: &arm_2
       filter: "{ESO INS3 OPTI2 NAME} + {ESO INS3 OPTI6 NAME}"

@@ -2,111 +2,100 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dehalo._calibrate import detector
-from dehalo._calibrate.frame import prepare
+from dehalo._calibrate.frame import Frame, prepare
 from dehalo._calibrate.quality import Quality
+from dehalo._calibrate.shift_add import shift_and_add
 from dehalo._calibrate.sky import estimate_sky
+from dehalo._campaign.exposures import Recipe, exposures, read_exposure, read_exposures, read_master
 from dehalo._errors import DataError
 from dehalo._formats.calibrated import Calibrated
-from dehalo._formats.fits_pixels import find_image, read_plane
+from dehalo._formats.fits_pixels import find_image
+from dehalo._formats.fits_wcs import distortion_maps, local_matrix, wcs_with_tables
 from dehalo._formats.products import read_images
 from dehalo._numerics.arrays import Array, Box
 
-Recipe = dict[str, Any]
+Correction = Callable[[Array, Array], tuple[Array, Array]]
 
 
-@contextmanager
-def _naming(path: str) -> Iterator[None]:
-    """An error in a calibration file says which file."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from error
-
-
-def read_exposure(source: Recipe, *, raw: bool = True) -> tuple[Array, Array]:
-    """The linear image on the calibrated grid, and its quality bits."""
-    image = read_plane(source["path"], find_image(source["path"], source["extension"]), source["plane"])
-    counts, coadds = image, source["coadds"] or 1
-    if raw and source["layout"] == "zimpol":
-        image, bias = detector.unpack_zimpol(image)
-        counts = image + bias
-    saturated = counts >= coadds * source["saturation"] if source["saturation"] else np.zeros(image.shape, bool)
-    if raw and source["linearity"]:
-        image = detector.linearise(image, coadds, source["linearity"])
-    flips = tuple(axis for axis, key in enumerate(("flip_y", "flip_x")) if raw and source[key])
-    return np.flip(image, flips), np.flip(saturated, flips) * np.uint8(Quality.SATURATED)
-
-
-def read_exposures(sources: list[Recipe]) -> list[Array]:
-    images = []
-    for source in sources:
-        with _naming(source["path"]):
-            images.append(read_exposure(source)[0])
-    return images
-
-
-def read_master(master: Recipe | None) -> Array | None:
-    if master is None:
-        return None
-    with _naming(master["path"]):
-        return read_plane(master["path"], find_image(master["path"]))
-
-
-def _calibrate_raw(
-    recipe: Recipe, image: Array, quality: Array, steps: list[str], warnings: list[str]
-) -> tuple[Array, Array]:
+def _raw_correction(recipe: Recipe, mean: tuple[Array, Array], steps: list[str], warnings: list[str]) -> Correction:
+    """What calibrates each plane of a raw frame whose planes have this `mean`."""
     masters = {name: read_master(recipe[name]) for name in ("dark", "flat", "bad_pixels")}
     steps += ["overscan"] * bool(recipe["frame"]["layout"]) + ["linearity"] * bool(recipe["frame"]["linearity"])
     steps += [name for name, master in masters.items() if master is not None]
-    image, quality = detector.apply_masters(image, quality, *masters.values())
+    sky = None
     if recipe["sky"]:
-        others = [
-            detector.apply_masters(other, np.zeros_like(quality), *masters.values())
-            for other in read_exposures(recipe["sky"])
-        ]
-        blanked = [
-            np.where(bits & np.uint8(Quality.BAD), np.nan, pixels) for pixels, bits in ((image, quality), *others)
-        ]
-        sky = estimate_sky(blanked[0], blanked[1:], dithered=recipe["dithered"])
-        if sky is None:
+        frames = [mean, *((other, np.zeros_like(mean[1])) for other in read_exposures(recipe["sky"]))]
+        flattened = (detector.apply_masters(*frame, *masters.values()) for frame in frames)
+        blanked = [np.where(bits & np.uint8(Quality.BAD), np.nan, pixels) for pixels, bits in flattened]
+        if (sky := estimate_sky(blanked[0], blanked[1:], dithered=recipe["dithered"])) is None:
             warnings.append("no sky subtracted: the frames near it in time are not dithered far enough")
         else:
-            image, quality = image - sky[0], quality | sky[1] * np.uint8(Quality.BAD)
             steps.append("sky from dithers" if recipe["dithered"] else "sky")
+
+    def corrected(image: Array, quality: Array) -> tuple[Array, Array]:
+        image, quality = detector.apply_masters(image, quality, *masters.values())
+        return (image, quality) if sky is None else (image - sky[0], quality | sky[1] * np.uint8(Quality.BAD))
+
+    return corrected
+
+
+def _read_frame(recipe: Recipe, steps: list[str], warnings: list[str]) -> tuple[Array, Array]:
+    facts = recipe["frame"]
+    mean = read_exposure(facts, raw=facts["raw"])
+    correct = (
+        _raw_correction(recipe, mean, steps, warnings) if facts["raw"] else lambda image, quality: (image, quality)
+    )
+    steps += [f"{role} of extension {index}" for role, index in facts["companions"].items()]
+    if facts["planes"] == 1:
+        return correct(*mean)
+    image, quality, kept = shift_and_add(
+        lambda: starmap(correct, exposures(facts, raw=facts["raw"])), correct(*mean)[0]
+    )
+    steps.append(f"{kept} of {facts['planes']} planes aligned and added")
     return image, quality
+
+
+def _geometry(recipe: Recipe, frame: Frame, steps: list[str]) -> tuple[dict[str, Any], Array | None]:
+    """The matrix and the pointing at the body, and the distortion: the user's maps, or else that of the WCS."""
+    facts, origin, distortion = recipe["frame"], np.array([frame.x, frame.y]), None
+    geometry: dict[str, Any] = {"pointing": None}
+    if facts["by_wcs"]:
+        wcs = wcs_with_tables(facts["path"], facts["extension"], find_image(facts["path"], facts["extension"]).cards)
+        matrix, place = local_matrix(wcs, origin)
+        geometry = {"matrix": matrix.tolist(), "pointing": [*place, frame.x + 1, frame.y + 1]}
+        distortion = distortion_maps(wcs, origin, matrix, frame.image.shape)
+    if maps := [(read_master(master), master["path"]) for master in recipe["distortion"]]:
+        distortion = np.stack(
+            [
+                detector.subarray(np.nan_to_num(plane), frame.image.shape, path)
+                for plane, path in maps
+                if plane is not None
+            ]
+        )
+    steps += ["distortion, in the coordinates"] * (distortion is not None)
+    return geometry, distortion
 
 
 def calibrate(recipe: Recipe, *, crop: int | None, primary: list[float] | None = None) -> Calibrated:
     facts, steps, warnings, corner = recipe["frame"], list[str](), list(recipe["warnings"]), None
-    image, quality = read_exposure(facts, raw=facts["raw"])
-    if facts["raw"]:
-        image, quality = _calibrate_raw(recipe, image, quality, steps, warnings)
-    distortion = None
-    if recipe["distortion"]:
-        maps = [(read_master(master), master["path"]) for master in recipe["distortion"]]
-        distortion = np.stack(
-            [detector.subarray(np.nan_to_num(plane), image.shape, path) for plane, path in maps if plane is not None]
-        )
-        steps.append("distortion, in the coordinates")
+    image, quality = _read_frame(recipe, steps, warnings)
     named = [facts["primary_x"], facts["primary_y"]]
     near = primary if None in named else named
     frame = prepare(image, quality, near=(near[0], near[1]) if near else None)
+    geometry, distortion = _geometry(recipe, frame, steps)
     if crop:
         box = Box.of((crop, crop)).moved(round(frame.y) - crop // 2, round(frame.x) - crop // 2) & Box.of(image.shape)
-        frame, corner = (
-            prepare(frame.image[box.slices], frame.quality[box.slices], near=(frame.x - box.x0, frame.y - box.y0)),
-            [box.x0, box.y0],
-        )
-        distortion = None if distortion is None else distortion[:, *box.slices]
-    return Calibrated(frame, facts | {"steps": steps, "warnings": warnings, "corner": corner}, distortion)
+        frame = prepare(frame.image[box.slices], frame.quality[box.slices], near=(frame.x - box.x0, frame.y - box.y0))
+        corner, distortion = [box.x0, box.y0], None if distortion is None else distortion[:, *box.slices]
+    return Calibrated(frame, facts | geometry | {"steps": steps, "warnings": warnings, "corner": corner}, distortion)
 
 
 def what_there_is(folder: Path, source: Recipe) -> dict[str, Array]:

@@ -36,13 +36,27 @@ def read_view(path: Path, name: str) -> View:
         width=figures["psf_fwhm_px"],
         peaks=product.state["peaks"],
         pupil_pa_deg=facts["pupil_pa_deg"],
-        flags=tuple(figures["flags"].split()),
+        flags=(*figures["flags"].split(), *facts.get("header_flags", ())),
+        scale_err=facts.get("scale_err"),
+        north_err_deg=facts.get("north_err_deg"),
         diameter_mas=figures["diameter_px"] * geometry.scale_mas,
+        wavelength_um=facts["wavelength_um"],
+        filter=facts["filter"] or "",
+        centre_mas=(figures["centre_east_mas"], figures["centre_north_mas"]) if facts["matrix"] else None,
     )
 
 
 def read_views(frames: list[str]) -> list[View]:
     return [read_view(Path("frames", frame, "detection.fits"), frame) for frame in frames]
+
+
+def read_stars(frames: list[str]) -> list[View]:
+    """The frames that can serve as PSF stars: those that show a point. Its own companions are taken out."""
+    stars = [view for view in read_views(frames) if view.barely_resolved]
+    for star in stars:
+        for peak in (peak for peak in star.peaks if peak["kind"] in ("moon", "star")):
+            star.remove(np.array([peak["x"], peak["y"]]), 10 ** (-0.4 * peak["dmag"]), 1)
+    return stars
 
 
 def star_velocity(ephemeris: dict[str, str] | None, views: list[View]) -> Array | None:

@@ -45,6 +45,11 @@ def read_maps(epochs: dict[str, Row], ephemeris: Ephemeris, known: list[Row]) ->
     return maps
 
 
+def _direction(degrees: list[float]) -> np.ndarray:
+    ra, dec = np.radians(degrees)
+    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
 def regions(maps: search.Maps, epochs: dict[str, Row], known: list[Row], settings: Row) -> list[search.Region]:
     """The config's ranges, filled in from the best-measured moon and those of its rivals that the data allow."""
     km_per_mas = 1 / float(np.median(maps.sight.mas_per_km))
@@ -58,20 +63,20 @@ def regions(maps: search.Maps, epochs: dict[str, Row], known: list[Row], setting
         )
     )
     sizes = settings["a_km"] or [(0.5 * body + 2 * maps.width_mas) * km_per_mas, field * km_per_mas]
-    given_pole = None
-    if settings["pole_deg"]:
-        ra, dec = np.radians(settings["pole_deg"])
-        given_pole = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    given_pole = _direction(settings["pole_deg"]) if settings["pole_deg"] else None
     tilt = float(np.radians(settings["max_tilt_deg"]))
     if settings["mass_kg"] and (given_pole is not None or not known):
         pole, tilt = (np.array([0, 0, 1.0]), np.pi) if given_pole is None else (given_pole, tilt)
         return [search.Region(pole, tilt, tuple(settings["mass_kg"]), tuple(sizes), settings["max_eccentricity"])]
     found = []
-    for row in [row for row in known if row["moon"] == 1][:MOST_REFERENCES]:
-        margin = min(3 * row["mass_err_kg"] / row["mass_kg"], 0.5) + MASS_MARGIN
+    for row in [row for row in known if row["moon"] == known[0]["moon"]][:MOST_REFERENCES]:
+        margin = min(3 * row["mass_fit_err_kg"] / row["mass_kg"], 0.5) + MASS_MARGIN
         masses = settings["mass_kg"] or [row["mass_kg"] * (1 - margin), row["mass_kg"] * (1 + margin)]
-        pole = Orbit.from_state(row["state"]).axes[:, 2] if given_pole is None else given_pole
-        found.append(search.Region(pole, tilt, tuple(masses), tuple(sizes), settings["max_eccentricity"]))
+        pole, oblate = Orbit.from_state(row["state"]).axes[:, 2], max(row.get("j2_r2_km2", 0.0), 0.0)
+        if oblate:  # moons keep near the primary's equator, and their apses turn
+            pole = _direction([row["primary_pole_ra_deg"], row["primary_pole_dec_deg"]])
+        pole = pole if given_pole is None else given_pole
+        found.append(search.Region(pole, tilt, tuple(masses), tuple(sizes), settings["max_eccentricity"], oblate))
     return found
 
 
@@ -98,9 +103,9 @@ def revealed_moons(
     for number, found in enumerate(
         confirm(maps, hits, null_tops, tried), 1 + max((row["moon"] for row in known), default=0)
     ):
-        best, *rivals = moon_rows(number, found.moon, found.points, "search")
+        best, *rivals = moon_rows(number, found.moon, found.points, "search", settings)
         best |= {"snr": found.snr, "stack": found.stack.round(2), "step_mas": found.step_mas}
-        if found.moon.false_alarm > settings["false_alarm"]:
+        if found.moon.false_alarm > settings["search"]["false_alarm"]:
             best, rivals = best | {"kind": "marginal", "note": "noise could have made it"}, []
         rows += [best, *rivals]
     return rows, {"orbits_tried": tried, "null_snr": null_tops}

@@ -5,6 +5,8 @@ The numerical code is imported only when there is an orbit to fit, as most targe
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from dehalo._formats.ephemeris import read_ephemeris
 from dehalo._numerics.ephemeris import Ephemeris
 
 if TYPE_CHECKING:
-    from dehalo._orbits.fit import Points
+    from dehalo._orbits.points import Points
 
 Row = dict[str, Any]
 
@@ -25,7 +27,7 @@ def usable(epochs: dict[str, Row | None]) -> dict[str, Row]:
 
 
 def to_points(rows: list[Row], ephemeris: Ephemeris) -> Points:
-    from dehalo._orbits.fit import Points
+    from dehalo._orbits.points import Points
 
     def pairs(pattern: str) -> np.ndarray:
         return np.array([[row.get(pattern.format(axis)) for axis in ("east", "north")] for row in rows], float).reshape(
@@ -39,23 +41,52 @@ def to_points(rows: list[Row], ephemeris: Ephemeris) -> Points:
     return Points(sight, pairs("{}_mas"), pairs("{}_err_mas"), dmag, pairs("v_{}_mas_min"), pairs("v_{}_err_mas_min"))
 
 
-def fit_astrometry(rows: list[Row], ephemeris: Ephemeris, settings: Row) -> Row:
+def _numbers(names: list[str | None]) -> list[int]:
+    """A moon that a table calls by a number keeps it."""
+    given = [int(name) if name and name.isdecimal() else None for name in names]
+    free = (number for number in itertools.count(1) if number not in given)
+    return [next(free) if number is None else number for number in given]
+
+
+def fit_astrometry(
+    rows: list[Row], ephemeris: Ephemeris, settings: Row, tick: Callable[[], None] = lambda: None
+) -> Row:
     """Link measured offsets into moons. Each residual row keeps the cells of the row that it came from."""
     from dehalo._orbits.link import link
-    from dehalo._orbits.rows import curves, moon_rows, residual_rows
+    from dehalo._orbits.rows import curves, deciding_dates, moon_rows, residual_rows, share_mass
 
-    points = to_points(rows, ephemeris)
-    moons = dict(
-        enumerate(
-            link(points, periods=(settings["min_period_d"], settings["max_period_d"]), least=settings["min_epochs"]), 1
-        )
+    points, bounds = to_points(rows, ephemeris), (settings["min_period_d"], settings["max_period_d"])
+    found = link(
+        points, periods=bounds, least=settings["min_epochs"], names=[row.get("name") for row in rows], tick=tick
     )
-    orbits = [row for number, moon in moons.items() for row in moon_rows(number, moon, points, "measured")]
+    moons, orbits, dates = dict(zip(_numbers([moon.name for moon in found]), found, strict=True)), [], []
+    for number, moon in moons.items():
+        own = moon_rows(number, moon, points, "measured", settings)
+        dates += (best := deciding_dates(own, ephemeris, points.sight.mjd.max(), float(np.median(points.error))))
+        if best:
+            own[0]["note"] += (
+                f". A position at MJD {' or '.join(format(row['mjd'], '.2f') for row in best)} would best decide"
+            )
+        elif moon.rivals:
+            own[0]["note"] += ". To learn which date would best decide, give an ephemeris that runs on"
+        orbits += own
+    share_mass(orbits)
     residuals = residual_rows(points, {number: moon.best for number, moon in moons.items()})
     return {
-        "orbits": [row | {"curves": curves(row, points.sight)} for row in orbits],
+        "orbits": [
+            row | {"curves": curves(row, points.sight) * (row["kind"] in ("moon", "candidate"))} for row in orbits
+        ],
         "residuals": [source | row for source, row in zip(rows, residuals, strict=True)],
+        "next_dates": dates,
     }
+
+
+def samples(orbits: list[Row]) -> list[Row]:
+    if not orbits:
+        return []
+    from dehalo._orbits.rows import sample_rows
+
+    return sample_rows(orbits)
 
 
 def predictions(orbits: list[Row], ephemeris: Ephemeris, dates: list[float]) -> list[Row]:
@@ -73,10 +104,10 @@ def _detections(epochs: dict[str, Row]) -> list[Row]:
     ]
 
 
-def link_target(epochs: dict[str, Row | None], ephemeris_path: str, settings: Row) -> Row:
+def link_target(epochs: dict[str, Row | None], ephemeris_path: str, settings: Row, published: list[Row]) -> Row:
     ephemeris = read_ephemeris(ephemeris_path)
     ephemeris.sight(np.array([epoch["mjd"] for epoch in usable(epochs).values()]))  # refuses dates that it lacks
-    return fit_astrometry(_detections(usable(epochs)), ephemeris, settings)
+    return fit_astrometry(_detections(usable(epochs)) + published, ephemeris, settings)
 
 
 def search_part(
@@ -86,7 +117,9 @@ def search_part(
 
     if len(usable(epochs)) < settings["min_epochs"]:
         return None
-    return run_part(usable(epochs), linked["orbits"], read_ephemeris(ephemeris_path), settings["search"], part)
+    sure = {row["moon"] for row in linked["orbits"] if row["kind"] == "moon"}
+    known = [row for row in linked["orbits"] if row["moon"] in sure]
+    return run_part(usable(epochs), known, read_ephemeris(ephemeris_path), settings["search"], part)
 
 
 def _limits(epochs: dict[str, Row], ephemeris: Ephemeris) -> list[Row]:
@@ -118,9 +151,10 @@ def finish_target(
     """The rows of the target's tables, and a `message` that says what is missing, if anything."""
     epochs, least = usable(all_epochs), settings["min_epochs"]
     tables: Row = {"target": target, "orbits": [], "residuals": [], "predictions": [], "limits": [], "search": None}
+    tables["next_dates"] = []
     missing = (
         []
-        if len(epochs) >= least
+        if len(epochs) >= least or (linked and linked["orbits"])
         else [f"an orbit needs {least} epochs with a time and an orientation, and there are {len(epochs)}"]
     )
     if ephemeris_path is None:
@@ -151,13 +185,13 @@ def _add_search(
 
     notes = [] if tables["orbits"] else [f"no orbit fits the detections in {settings['min_epochs']} epochs or more"]
     if len(parts) == settings["search"]["jobs"]:
-        rows, tables["search"] = revealed_moons(epochs, tables["orbits"], parts, ephemeris, settings["search"])
+        rows, tables["search"] = revealed_moons(epochs, tables["orbits"], parts, ephemeris, settings)
         sight = ephemeris.sight(np.array([epoch["mjd"] for epoch in epochs.values()]))
         tables["orbits"] = tables["orbits"] + [row | {"curves": curves(row, sight)} for row in rows]
-    elif settings["search"]["enabled"]:
+    elif settings["search"]["enabled"] and len(epochs) >= settings["min_epochs"]:
         notes.append(
             "the search along orbits did not finish"
-            if tables["orbits"] or parts
+            if any(row["kind"] == "moon" for row in tables["orbits"]) or parts
             else "to search along orbits without a known moon, set orbits.search.mass_kg"
         )
     return notes

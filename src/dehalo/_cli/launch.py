@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import importlib.util
 import os
 import re
@@ -10,7 +9,6 @@ import signal
 import subprocess
 import sys
 from collections import deque
-from contextlib import suppress
 from pathlib import Path
 
 from dehalo._cli.terminal import Progress
@@ -19,9 +17,10 @@ from dehalo._config.settings import Config
 from dehalo._errors import ConfigError
 from dehalo._formats.atomic import write_json
 from dehalo._workflow import ledger
+from dehalo._workflow.environment import PLANNED
+from dehalo._workflow.processes import FINISHED, die_with_parent, interrupt
 
 _STEPS = re.compile(r"(\d+) of (\d+) steps")
-PR_SET_PDEATHSIG = 1
 KEPT_LINES = 200
 
 
@@ -41,14 +40,13 @@ def profile_arguments(profile: str) -> list[str]:
     return ["--profile", str(found.resolve()), "--nolock", "--keep-going", "--rerun-incomplete"]
 
 
-def _die_with_parent() -> None:
-    """After kill -9 of the command, an orphaned Snakemake would race the next run."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+def _prepare_child() -> None:
+    die_with_parent()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell ignores it in what it puts in the background
 
 
-def snakemake(config: Config, options: list[str]) -> tuple[int, list[str]]:
-    """Run the workflow. Returns its exit status and the end of what it logged."""
+def snakemake(config: Config, options: list[str], jobs: int | None) -> tuple[int, list[str]]:
+    """Run the workflow. Returns its exit status and the end of what it logged. `jobs` is None unless it is planned."""
     root = Path(config["out"])
     write_json(root / ledger.STATE / "config.json", config)
     command = [
@@ -62,12 +60,12 @@ def snakemake(config: Config, options: list[str]) -> tuple[int, list[str]]:
         str(root),
     ]
     command += ["--configfile", str(root / ledger.STATE / "config.json")]
-    environment = dict(os.environ)
+    environment = dict(os.environ) | ({} if jobs is None else {PLANNED: "1"})
     if config["run"]["cache"]:
         Path(config["run"]["cache"]).mkdir(parents=True, exist_ok=True)
         environment["SNAKEMAKE_OUTPUT_CACHE"] = config["run"]["cache"]
         command += ["--cache"]
-    progress, tail = Progress(), deque[str](maxlen=KEPT_LINES)
+    progress, tail, finished = Progress(), deque[str](maxlen=KEPT_LINES), 0
     with subprocess.Popen(
         command,
         cwd=root,
@@ -75,23 +73,20 @@ def snakemake(config: Config, options: list[str]) -> tuple[int, list[str]]:
         stderr=subprocess.PIPE,
         text=True,
         errors="replace",
-        preexec_fn=_die_with_parent,
+        preexec_fn=_prepare_child,
     ) as process:
-        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             for line in process.stderr or ():
+                if jobs and line.startswith(FINISHED):
+                    progress.update(finished := min(finished + 1, jobs), jobs)
+                    continue
                 tail.append(line.rstrip())
-                if (steps := _STEPS.match(line)) and int(steps[2]) > 2:  # before the inventory there are two
+                if not finished and (steps := _STEPS.match(line)) and int(steps[2]) > 2:  # two before the inventory
                     progress.update(int(steps[1]), int(steps[2]))
             process.wait()
-        except KeyboardInterrupt:
-            # Ctrl-C reaches Snakemake too; a signal sent to this process alone does not.
-            with suppress(subprocess.TimeoutExpired):
-                process.communicate(timeout=1)
-            process.send_signal(signal.SIGINT)
-            process.communicate()
+        except BaseException:
+            interrupt(process)
             raise
         finally:
-            signal.signal(signal.SIGTERM, previous)
             progress.close()
     return process.returncode, list(tail)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import os
+import signal
 import sys
 
 from dehalo._errors import ConfigError, DehaloError
 from dehalo._version import __version__
 
-DONE, SOME_FAILED, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
+DONE, SOME_FAILED, WRONG_CALL, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 
 
 def _positive(text: str) -> int:
@@ -63,7 +65,10 @@ def build_parser() -> argparse.ArgumentParser:
     simulate = command("simulate", "demo", "write a simulated campaign with its truth")
     simulate.add_argument("dir", metavar="DIR")
     simulate.add_argument(
-        "--kind", choices=["demo", "frames", "nights", "nirc2", "zimpol"], default="demo", help="see docs/simulator.md"
+        "--kind",
+        choices=["demo", "frames", "nights", "nirc2", "zimpol", "irdis"],
+        default="demo",
+        help="see docs/simulator.md",
     )
     simulate.add_argument("--seed", type=_whole, default=1, help="default: %(default)s")
 
@@ -89,11 +94,17 @@ def main(argv: list[str] | None = None) -> int:
     cut = words.index("--") if "--" in words and words[0] == "run" else len(words)
     arguments = build_parser().parse_args(words[:cut])
     arguments.snakemake = words[cut + 1 :]
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, signal.default_int_handler)
     try:
         return int(getattr(importlib.import_module(f"dehalo._cli.{arguments.module}"), arguments.command)(arguments))
     except DehaloError as error:
         print(f"dehalo: {error}", file=sys.stderr)
         return WRONG_CALL if isinstance(error, ConfigError) else SOME_FAILED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        return PIPE_CLOSED
     except OSError as error:
         print(f"dehalo: {error}. Free some space or mend the path, then run the same command again", file=sys.stderr)
         return SOME_FAILED

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import itertools
 from argparse import Namespace
 from pathlib import Path
 
-from dehalo._campaign.targets import fit_astrometry, predictions
+from dehalo._campaign.targets import fit_astrometry, predictions, samples
 from dehalo._cli.main import DONE, SOME_FAILED
 from dehalo._cli.run import layers
-from dehalo._cli.terminal import orbit_line, say
+from dehalo._cli.terminal import Progress, orbit_line, say
 from dehalo._config.settings import resolve
 from dehalo._errors import ConfigError, DataError
+from dehalo._formats.astrometry import read_astrometry
+from dehalo._formats.dates import parse_mjd
 from dehalo._formats.ephemeris import read_ephemeris
 from dehalo._formats.provenance import Provenance
-from dehalo._formats.targets import read_astrometry, write_target
+from dehalo._formats.targets import write_target
 from dehalo._formats.text import to_number
 from dehalo._inventory.listing import content_hash
-from dehalo._inventory.times import parse_mjd
 from dehalo._plots.orbits import draw_orbits
 from dehalo._workflow import ledger
 from dehalo._workflow.digests import code_digest
+
+USUAL_SEARCHES = 12
 
 
 def _date(text: str) -> float:
@@ -47,11 +51,20 @@ def orbit(arguments: Namespace) -> int:
             f"{arguments.astrometry}: an orbit needs {settings['min_epochs']} positions, and there are {len(rows)}."
             " Add more epochs"
         )
+    progress, steps = Progress("searches"), itertools.count(1)
+
+    def tick() -> None:
+        done = next(steps)  # how many there are depends on what they find
+        progress.update(done, USUAL_SEARCHES * (1 + done // USUAL_SEARCHES))
+
     try:
-        tables = fit_astrometry(rows, ephemeris, settings)
+        progress.update(0, USUAL_SEARCHES)
+        tables = fit_astrometry(rows, ephemeris, settings, tick)
         tables["predictions"] = predictions(tables["orbits"], ephemeris, settings["predict_mjd"])
     except DataError as error:  # a date that the ephemeris does not cover
         raise ConfigError(str(error)) from error
+    finally:
+        progress.close()
     message = (
         ""
         if tables["orbits"]
@@ -64,12 +77,16 @@ def orbit(arguments: Namespace) -> int:
         "limits": [],
     }
     inputs = {role: {"path": str(Path(path).resolve()), "digest": content_hash(path)} for role, path in sources.items()}
-    write_target(folder, tables, Provenance(code_digest("fit_orbits"), {"orbits": settings}, inputs))
+    write_target(
+        folder, tables, samples(tables["orbits"]), Provenance(code_digest("fit_orbits"), {"orbits": settings}, inputs)
+    )
     draw_orbits(folder / "orbits.png", tables)
     for row in tables["orbits"]:
         say(
             f"{orbit_line(row)}, rms {row['rms_mas']:.2f} mas on {row['points']} points"
-            + f" ({row['kind']})" * (row["kind"] != "moon")
+            + f" ({row['kind']}, probability {row['probability']:.2g})" * (row["kind"] != "moon")
         )
+        if row["note"]:
+            say(f"  {row['note']}")
     say(f"{arguments.astrometry}: {message}" if message else f"Wrote {folder / 'orbits.ecsv'}")
     return SOME_FAILED if message else DONE

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -13,14 +14,19 @@ from dehalo._cli import launch, terminal
 from dehalo._cli.main import DONE, SOME_FAILED, WRONG_CALL
 from dehalo._config.settings import Config, from_assignment, from_file, resolve
 from dehalo._errors import ConfigError
+from dehalo._formats.astrometry import read_astrometry
 from dehalo._formats.atomic import read_json
-from dehalo._inventory.describe import Describer
-from dehalo._inventory.listing import RESULT_FOLDERS
-from dehalo._workflow import environment, ledger
-from dehalo._workflow.plan import CAMPAIGN, campaign_digest, check_format, make_plan
+from dehalo._inventory.instruments import Instruments
+from dehalo._inventory.listing import RESULT_FOLDERS, list_files
+from dehalo._inventory.sheet import Sheet
+from dehalo._workflow import environment, ledger, staleness
+from dehalo._workflow.plan import check_format, make_plan
+from dehalo._workflow.schedule import write_plan
 
-SUMMARY, REPORT = (ledger.job_key(rule, CAMPAIGN) for rule in ("summarise", "report"))
+SUMMARY, REPORT = (ledger.job_key(rule, ledger.CAMPAIGN) for rule in ("summarise", "report"))
 LAST_FINISH_LEVEL = 3
+MANY_JOBS = 1000  # on a cluster, more than this are batched
+CLUSTER_SLOTS = 200
 
 
 def layers(arguments: Namespace) -> list[tuple[str, Any]]:
@@ -35,12 +41,16 @@ def _settings(arguments: Namespace) -> Config:
     config = resolve(
         *given, ("the command line", {key: value for key in ("inputs", "out") if (value := getattr(arguments, key))})
     )
-    Describer(config)
+    Instruments(config["instrument"]["files"], config["instrument"]["name"])
+    Sheet(config["frame_sheet"])
     if ephemeris := config["ephemeris"]:
         from dehalo._formats.ephemeris import read_ephemeris
 
         for path in ephemeris.values() if isinstance(ephemeris, dict) else [ephemeris]:
             read_ephemeris(path)
+    if positions := config["positions"]:
+        for path in positions.values() if isinstance(positions, dict) else [positions]:
+            read_astrometry(path)
     for key, path in config["calibration"].items():
         if isinstance(path, str) and not os.path.isfile(path):
             raise ConfigError(f"calibration.{key}: {path}: no such file. Check the path")
@@ -60,9 +70,7 @@ def _settings(arguments: Namespace) -> Config:
 def _dry_run(config: Config) -> int:
     root = Path(config["out"])
     plan = make_plan(config, root)
-    reasons = ledger.pending(
-        plan.recipes, plan.signatures, root, keep_intermediates=config["run"]["keep_intermediates"]
-    )
+    reasons = staleness.pending(plan, root, keep_intermediates=config["run"]["keep_intermediates"])
     terminal.say(
         f"{len(reasons)} of {len(plan.recipes)} jobs would run:"
         if reasons
@@ -81,61 +89,57 @@ def _dry_run(config: Config) -> int:
     return DONE
 
 
-def _headline(config: Config, digest: str, *, complete: bool) -> dict[str, Any] | None:
-    """The summary of this very campaign, if it is written. With `complete`, only if no job has anything left to do."""
+def _headline(root: Path) -> dict[str, Any] | None:
+    """The summary of the campaign as it was last planned, if it is written."""
+    jobs = dict((read_json(root / ledger.PLAN) or {}).get("jobs", ()))
+    summary, report = (ledger.current_receipt(key, jobs.get(key, ""), root) for key in (SUMMARY, REPORT))
+    return dict(summary["result"]) if summary and report else None
+
+
+def _pass(config: Config, arguments: Namespace, options: list[str]) -> tuple[int, list[str]]:
+    """Plan, and run what is pending.
+
+    Snakemake's own arguments may name rules, so with them it plans, and batches nothing.
+    """
+    if arguments.snakemake:
+        return launch.snakemake(config, options, None)
     root = Path(config["out"])
-    plan = read_json(root / ledger.PLAN)
-    if not plan or plan["digest"] != digest:
-        return None
-    jobs = dict(plan["jobs"])
-    summary, report = (ledger.current_receipt(key, jobs[key], root) for key in (SUMMARY, REPORT))
-    if not summary or not report:
-        return None
-    kept = config["run"]["keep_intermediates"]
-    paths = (path for key in jobs for path in (ledger.receipt_path(key), *ledger.products_of(key, intermediates=kept)))
-    if complete and (summary["missing"] or not all((root / path).exists() for path in paths)):
-        return None
-    return dict(summary["result"])
+    plan, cores = make_plan(config, root), arguments.cores or os.cpu_count() or 1
+    if arguments.profile != "local":
+        cores = CLUSTER_SLOTS * (len(staleness.pending(plan, root, keep_intermediates=False)) > MANY_JOBS)
+    jobs = len(write_plan(plan, root, config["run"], cores=cores))
+    del plan  # it is large, and the run is long
+    if not jobs:
+        terminal.say("Nothing to be done: the results are up to date.")
+    return launch.snakemake(config, options, jobs) if jobs else (0, [])
 
 
 def run(arguments: Namespace) -> int:
     config = _settings(arguments)
-    root, digest = Path(config["out"]), campaign_digest(config)
-    options = [*arguments.snakemake, *launch.profile_arguments(arguments.profile)]
-    options += (
-        ["--cores", str(arguments.cores)]
-        if arguments.cores
-        else []
-        if arguments.profile in ("local", "slurm")
-        else ["--cores", "all"]
-    )
+    root, options = Path(config["out"]), [*arguments.snakemake, *launch.profile_arguments(arguments.profile)]
+    if arguments.cores or arguments.profile not in ("local", "slurm"):
+        options += ["--cores", str(arguments.cores or "all")]
     if arguments.dry_run:
         return _dry_run(config)
+    if not root.exists():
+        list_files(config["inputs"])  # a wrong path should leave no folder behind
     environment.hold_lock(root)
-    if not arguments.snakemake and _headline(config, digest, complete=True):
-        terminal.say("Nothing to be done: the results are up to date.")
-    else:
-        started = root / ledger.STATE / "settings.json"  # written by the workflow when its first job starts
-        started.unlink(missing_ok=True)
-        status, tail = launch.snakemake(config, options)
-        if not started.exists() and (status or arguments.snakemake):
-            print(*tail, sep="\n", file=sys.stderr)
+    (root / ledger.PENDING).unlink(missing_ok=True)
+    status, tail = _pass(config, arguments, options)
+    refused = status > 0 and len(tail) < launch.KEPT_LINES and not re.search("Job stats|Error in ", "".join(tail))
+    if refused or not (root / ledger.PENDING).exists():
+        print(*tail, sep="\n", file=sys.stderr)  # Snakemake started no job: it was only asked something, or refused
+        if status or not any("Nothing to be done" in line for line in tail):
             return status and WRONG_CALL
-        # Snakemake builds nothing on a job that crashed, so leave out what is unfinished, a stage at a time.
-        for level in range(1, LAST_FINISH_LEVEL + 1):
-            if status > 0 and (read_json(root / ledger.PLAN) or {}).get("digest") == digest:
-                retry = [word for word in options if word not in ("-F", "--forceall")]
-                status, tail = launch.snakemake(config | {"run": config["run"] | {"finish": level}}, retry)
-        if status:
-            print(
-                *tail[-15:],
-                f"dehalo: the run stopped early. See the logs in {root / 'logs'}; the same command goes on from here",
-                sep="\n",
-                file=sys.stderr,
-            )
-            return SOME_FAILED
-    # Files may have arrived since the digest was taken, so the plan's own says what was run.
-    headline = _headline(config, (read_json(root / ledger.PLAN) or {}).get("digest", ""), complete=False)
-    if headline:
+    # Snakemake builds nothing on a job that crashed, so leave out what is unfinished, a stage at a time.
+    for level in range(1, LAST_FINISH_LEVEL + 1):
+        if status > 0:
+            retry = [word for word in options if word not in ("-F", "--forceall")]
+            status, tail = _pass(config | {"run": config["run"] | {"finish": level}}, arguments, retry)
+    if status:
+        stopped = f"dehalo: the run stopped early. See the logs in {root / 'logs'}; the same command goes on from here"
+        print(*tail[-15:], stopped, sep="\n", file=sys.stderr)
+        return SOME_FAILED
+    if headline := _headline(root):
         terminal.say_outcome(headline, Path(arguments.out or root))
     return SOME_FAILED if headline and headline["failures"] else DONE

@@ -30,13 +30,13 @@ def say_list(lines: list[str], rest_in: str) -> None:
 class Progress:
     """A bar on a terminal, and an occasional plain line anywhere else."""
 
-    def __init__(self) -> None:
-        self._start, self._last, self._drawn = time.monotonic(), -PLAIN_INTERVAL_S, False
+    def __init__(self, unit: str = "jobs") -> None:
+        self._unit, self._start, self._last, self._drawn = unit, time.monotonic(), 0.0, False
 
     def update(self, done: int, total: int) -> None:
         elapsed = time.monotonic() - self._start
         left = round(elapsed * (total - done) / done) if done > 2 else None
-        text = f"{done}/{total} jobs" + (
+        text = f"{done}/{total} {self._unit}" + (
             "" if left is None else f", about {left // 3600}:{left // 60 % 60:02d}:{left % 60:02d} left"
         )
         if sys.stderr.isatty():

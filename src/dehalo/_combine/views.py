@@ -14,6 +14,7 @@ from dehalo._numerics.geometry import Geometry
 from dehalo._numerics.points import Stamp
 
 LIMB_GUARD = 2.2  # FWHM
+LOBE_ERROR, LOBE_RADIUS, LOBE_REACH = 0.25, 1.8, 6.0  # of the peak, and FWHM: as measured beside small bodies
 CEILING_STEP = 4  # px: the speckle ceiling is smooth, and kept on a coarse grid
 
 
@@ -38,6 +39,11 @@ class View:
     pupil_pa_deg: float | None = None
     flags: tuple[str, ...] = ()
     diameter_mas: float = 0.0
+    wavelength_um: float | None = None
+    filter: str = ""
+    scale_err: float | None = None
+    north_err_deg: float | None = None
+    centre_mas: tuple[float, float] | None = None  # of the outline, east and north of the photocentre
 
     @property
     def width_mas(self) -> float:
@@ -63,17 +69,42 @@ class View:
         wide = box.grown(int(LIMB_GUARD * self.width) + 1) & Box.of(self.flux.shape)
         self.weight[wide.slices] *= limb_distance(reframe(self.body, box, wide)) > LIMB_GUARD * self.width
 
-    def remove(self, pixel: Array, flux: float) -> None:
-        """Subtract a source and take the weight off its core, so that it makes no ghost on a crossing track."""
+    def image_of(self, pixel: Array, flux: float) -> tuple[Box, Array]:
+        """What a source adds to the flux map, and where."""
         x, y = pixel.tolist()
         box = Box.around(x, y, self.response.shape[0] // 2 + 1) & Box.of(self.flux.shape)
+        if box.empty:
+            return Box(0, 0, 0, 0), np.zeros((0, 0))
+        return box, flux * Stamp(x, y, box, Box.centred(self.response.shape)).image(self.response)
+
+    def remove(self, pixel: Array, flux: float, frames: int) -> None:
+        """Subtract a source, so that it makes no ghost on a crossing track. Its core loses all weight.
+
+        Its side lobes depend on the speckles under it. Their error is alike in all `frames`, and adds up.
+        """
+        box, image = self.image_of(pixel, flux)
+        self.flux[box.slices] -= image
+        box = Box.around(pixel[0], pixel[1], int(LOBE_REACH * self.width)) & Box.of(self.flux.shape)
         if not box.empty:
-            image = flux * Stamp(x, y, box, Box.centred(self.response.shape)).image(self.response)
-            self.flux[box.slices] -= image
-            # What is subtracted is good to a few percent.
-            self.weight[box.slices] *= (box.radius(x, y) > self.width) & (
-                np.abs(image) * np.sqrt(self.weight[box.slices]) < 15
-            )
+            radius, weight = box.radius(*pixel) / self.width, self.weight[box.slices]
+            error = LOBE_ERROR * flux / (1 + (radius / LOBE_RADIUS) ** 4)
+            weight *= (radius > 1) / (1 + frames * weight * error**2)
+
+
+def pupil_matrices(views: list[View]) -> list[Array]:
+    """For each view, what turns a place among the speckles, in mas at the first one's wavelength, into pixels.
+
+    Speckles turn with the pupil, and move outwards with wavelength. An unknown pupil is taken as fixed on the detector.
+    """
+    known, matrices = all(view.pupil_pa_deg is not None for view in views), []
+    coloured = all(view.wavelength_um for view in views)
+    for view in views:
+        matrix = view.geometry.matrix
+        turn = np.radians(view.pupil_pa_deg or 0) if known else np.arctan2(matrix[0, 1], matrix[1, 1])
+        stretch = (view.wavelength_um or 1) / (views[0].wavelength_um or 1) if coloured else 1
+        axes = np.array([[-np.cos(turn), np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+        matrices.append(stretch * np.linalg.inv(matrix) @ axes)
+    return matrices
 
 
 class Path:

@@ -123,7 +123,7 @@ def resolve(*layers: tuple[str, Any]) -> Config:
     orbits, maps = config["orbits"], config["calibration"]
     ranges = {"orbits.min_period_d and max_period_d": [orbits["min_period_d"], orbits["max_period_d"]]}
     for key, pair in (ranges | {f"orbits.search.{key}": orbits["search"][key] for key in ("a_km", "mass_kg")}).items():
-        if pair and pair[0] > pair[1]:
+        if pair and None not in pair and pair[0] > pair[1]:
             raise ConfigError(f"{key}: {pair[0]} is above {pair[1]}. Give the least first")
     if (maps["distortion_x"] is None) != (maps["distortion_y"] is None):
         raise ConfigError("calibration.distortion_x and calibration.distortion_y go together. Give both maps")

@@ -85,11 +85,11 @@ def read_ephemeris(path: str) -> Ephemeris:
         values = _horizons(path, text.split("\n"))
     else:
         names, rows = read_rows(path, set(COLUMNS))
-        if missing := [name for name in COLUMNS if name not in names]:
+        if missing := [name for name in COLUMNS[1:] if name not in names]:
             raise ConfigError(
                 f"{path}: no column {missing[0]}. An ephemeris has {', '.join(COLUMNS)}, or is a saved Horizons table"
             )
-        values = [tuple(row.number(name) for name in COLUMNS) for row in rows]
+        values = [(row.date(), *map(row.number, COLUMNS[1:])) for row in rows]
     if len(values) < 2:
         raise ConfigError(f"{path}: an ephemeris needs at least two rows. Save one that spans the observations")
     mjd, ra, dec, distance = np.array(values).T

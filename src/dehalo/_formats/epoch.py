@@ -1,4 +1,4 @@
-"""The products of an epoch: moons.ecsv, measurements.ecsv, limits.ecsv, stack.fits and a DS9 region file."""
+"""The products of an epoch: its tables, stack.fits and a DS9 region file."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dehalo._combine.epoch import MINUTES_PER_DAY, Epoch, Found, cutout_frames
+from dehalo._combine.epoch import MINUTES_PER_DAY, Epoch
+from dehalo._combine.found import Found, cutout_frames
 from dehalo._formats import layouts
 from dehalo._formats.atomic import write_text
 from dehalo._formats.cells import limit_rows, offset_cells
@@ -32,21 +33,14 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
     row = {
         "track": number,
         "mjd": None if epoch.mjd is None else epoch.mjd + minute / MINUTES_PER_DAY,
-        "dmag": float(
-            -2.5
-            * np.log10(
-                max(
-                    share @ (track.flux if found.verdict.kind == "transient" else track.steady_flux()) / found.retained,
-                    1e-30,
-                )
-            )
-        ),
+        "dmag": float(-2.5 * np.log10(max(found.contrast, 1e-30))),
         "dmag_err": dmag_error(snr, flags),
         "snr": found.snr,
         "false_alarm": found.false_alarm,
         "kind": found.verdict.kind,
         "note": found.verdict.note,
         "flags": " ".join(flags),
+        "filter": " ".join(sorted({view.filter for view in views})).strip(),
         "frames": int(np.count_nonzero(track.weight)),
         "frames_detected": sum(
             view.peak_near(pixel) is not None for view, pixel in zip(views, track.pixels, strict=True)
@@ -62,7 +56,29 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
     ):
         errors = np.sqrt(np.diag(noise + common * max(share @ share, 0.25)) / time_variance)
         row |= dict(zip(VELOCITY_COLUMNS, (*track.velocity.tolist(), *errors.tolist()), strict=True))
+    for name in ("scale_err", "north_err_deg"):
+        row[name] = max(filter(None, (getattr(view, name) for view in views)), default=None)
+    if centres := [view.centre_mas for view in views if view.centre_mas]:
+        row |= dict(zip(("centre_east_mas", "centre_north_mas"), np.mean(centres, 0).tolist(), strict=True))
     return row | offset_cells(position, noise + common)
+
+
+def _photometry_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str, Any]]:
+    """The track's brightness in each filter, and at each wavelength of a cube."""
+    track, rows, bands = found.verdict.track, [], [(view.filter, view.wavelength_um or 0.0) for view in epoch.views]
+    flux = track.steady_flux()
+    for band in sorted(set(bands)):
+        weight = track.weight * [other == band for other in bands]
+        if weight.any():
+            contrast = float(weight @ flux / weight.sum() / found.retained)
+            error = float(found.spread / np.sqrt(weight.sum()) / found.retained)
+            flags = {flag for view, used in zip(epoch.views, weight, strict=True) if used for flag in view.flags}
+            row = {"track": number, "kind": found.verdict.kind, "filter": band[0], "wavelength_um": band[1] or None}
+            row |= {"contrast": contrast, "contrast_err": error, "snr": contrast / error}
+            if contrast > 2 * error:
+                row |= {"dmag": -2.5 * np.log10(contrast), "dmag_err": dmag_error(contrast / error, flags)}
+            rows.append(row | {"frames": int(np.count_nonzero(weight))})
+    return rows
 
 
 def _measurement_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str, Any]]:
@@ -130,6 +146,7 @@ def write_epoch(folder: Path, epoch: Epoch, target: str, provenance: Provenance)
         "null_snr": epoch.null_snr,
         "null_false_alarm": epoch.trials.false_alarm(epoch.null_snr),
         "tail_scale": epoch.trials.scale,
+        "psf_stars": epoch.psf_stars,
     }
     write_table(folder / "moons.ecsv", layouts.MOONS, moons, provenance, **check)
     write_table(
@@ -138,6 +155,8 @@ def write_epoch(folder: Path, epoch: Epoch, target: str, provenance: Provenance)
         [row for item in numbered for row in _measurement_rows(epoch, *item)],
         provenance,
     )
+    photometry = [row for item in numbered for row in _photometry_rows(epoch, *item)]
+    write_table(folder / "photometry.ecsv", layouts.PHOTOMETRY, photometry, provenance)
     write_table(folder / "limits.ecsv", layouts.EPOCH_LIMITS, limits, provenance)
     write_text(folder / "moons.reg", _regions(epoch))
     planes = {"SIGMA": epoch.sigma} | (
@@ -187,6 +206,7 @@ def write_empty_epoch(folder: Path, provenance: Provenance) -> None:
     for name, layout in (
         ("moons", layouts.MOONS),
         ("measurements", layouts.MEASUREMENTS),
+        ("photometry", layouts.PHOTOMETRY),
         ("limits", layouts.EPOCH_LIMITS),
     ):
         write_table(folder / f"{name}.ecsv", layout, [], provenance, message=message)

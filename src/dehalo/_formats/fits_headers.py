@@ -1,22 +1,20 @@
-"""Find the images in a FITS file from its headers alone.
+"""Find the HDUs of a FITS file, for astropy to read.
 
 Observatory headers break the standard in ways that make astropy read pixels as cards, and it trusts the sizes that a
-header claims. This reader skips what it cannot parse, and checks every size before anything is allocated.
+header claims. So the boundaries are found here, and every size is checked before anything is allocated.
 """
 
 from __future__ import annotations
 
-import gzip
 import math
 import os
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from dehalo._errors import DataError
+from dehalo._formats.fits_bytes import ALL_ONES, checksum, open_bytes
+from dehalo._formats.fits_cards import Cards, Header, number
 
 BLOCK, CARD = 2880, 80
 MAX_SIDE = 8192
@@ -25,20 +23,11 @@ MAX_BYTES = 16 * 2**30  # of one file, decompressed
 MAX_HEADER_BLOCKS = 1000
 MAX_EXTENSIONS = 1000
 SMALLEST_SIDE = 32
-SUFFIX = re.compile(r"\.(fits?|fts)(\.(gz|z|fz))?$|\.fz$", re.IGNORECASE)
-_CARD = re.compile(r"(?:HIERARCH +([^=]+?)|([A-Za-z0-9_-]{1,8})) *= *(?:'((?:[^']|'')*)'?|([^/]*))")
 _KEYWORD = re.compile(rb"[A-Za-z0-9_ -]{8}")
 _PRINTABLE = bytes(range(32, 127))
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
-
-Cards = dict[str, str]
-
-
-def number(cards: Cards, key: str) -> float | None:
-    """A card as a finite number, also if it was written as a string."""
-    text = cards.get(key, "")
-    value = float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else math.nan
-    return value if math.isfinite(value) else None
+_OF_ONE_HDU = r"BSCALE|BZERO|BLANK|EXTNAME|EXTVER|CHECKSUM|DATASUM|HDUCLAS\d|UTYPE"
+NOT_INHERITED = re.compile(_OF_ONE_HDU)
+NOR_A_WCS = re.compile(_OF_ONE_HDU + r"|(CD|PC|PV|CROTA|CDELT|CUNIT|CRPIX|CRVAL|CTYPE|[AB]P?_)[\d_]+|L(ON|AT)POLE")
 
 
 @dataclass(frozen=True)
@@ -46,40 +35,22 @@ class Image:
     """One image HDU. `cards` include the primary header's. `shape` is (planes, height, width)."""
 
     index: int
-    cards: Cards
+    cards: Header
     shape: tuple[int, int, int]
     header_start: int
     data_start: int
     data_bytes: int
     tiled: bool
+    leading: tuple[int, ...] = ()  # the lengths of axis 3 and those after it
 
 
 @dataclass(frozen=True)
 class Contents:
     """`problem` says why the scan stopped early, if it did."""
 
-    primary: Cards
+    primary: Header
     images: tuple[Image, ...]
     problem: str | None
-
-
-@contextmanager
-def open_bytes(path: str) -> Iterator[Any]:
-    """The file's bytes, decompressed. Its content decides how, not its name."""
-    try:
-        with open(path, "rb") as raw:
-            magic = raw.read(2)
-            raw.seek(0)
-            if magic == b"\x1f\x9d":
-                import uncompresspy
-
-                yield uncompresspy.LZWFile(raw, warn_truncation=False)
-            else:
-                yield gzip.GzipFile(fileobj=raw) if magic == b"\x1f\x8b" else raw
-    except (EOFError, zlib.error, gzip.BadGzipFile, ValueError) as error:
-        raise DataError(f"the compressed file is truncated or damaged ({error}). Fetch it again") from error
-    except OSError as error:
-        raise DataError(f"cannot be read ({error.strerror}). Check the path and its permissions") from error
 
 
 def _is_end(card: bytes) -> bool:
@@ -95,29 +66,26 @@ def _is_text(block: bytes) -> bool:
     return 2 * CARD * keywords > len(text) > 2 * len(text.translate(None, _PRINTABLE))
 
 
-def _read_cards(stream: Any, start: int) -> tuple[Cards, int] | None:
-    """The cards of the header at `start`, first one winning, and where its data begin. None if no header is there."""
+def _read_cards(stream: Any, start: int) -> tuple[Header, int] | None:
+    """The cards of the header at `start` and where its data begin. None if no header is there."""
     stream.seek(start)
-    cards: Cards = {}
+    cards: list[str] = []
     for count in range(MAX_HEADER_BLOCKS):
         block = stream.read(BLOCK)
         extension = block.startswith(b"XTENSION")
         if count == 0 and not (extension or (start == 0 and block.startswith(b"SIMPLE"))):
             return None
         if count and (extension or not _is_text(block)):
-            return cards, start + count * BLOCK
+            return Header(cards), start + count * BLOCK
         for at in range(0, len(block), CARD):
             raw = block[at : at + CARD]
             if _is_end(raw):
-                return cards, start + (count + 1) * BLOCK
+                return Header(cards), start + (count + 1) * BLOCK
             try:
                 text = raw.decode()
             except UnicodeDecodeError:
                 text = raw.decode("latin-1")
-            if found := _CARD.match(text.replace("\0", " ")):
-                value = found[4] if found[3] is None else found[3].replace("''", "'")
-                if value.strip():
-                    cards.setdefault(" ".join((found[1] or found[2]).upper().split()), value.strip())
+            cards.append(text.replace("\0", " ").ljust(CARD))
     raise DataError(
         f"a header is longer than {MAX_HEADER_BLOCKS * BLOCK // CARD} cards. The file is damaged: fetch it again"
     )
@@ -147,7 +115,7 @@ def _shape(axes: list[int]) -> tuple[int, int, int] | None:
     return planes, long[1], long[0]
 
 
-def _walk(stream: Any, size: int | None, primary: Cards, images: list[Image]) -> None:
+def _walk(stream: Any, size: int | None, primary: Header, images: list[Image]) -> None:
     start = 0
     for index in range(MAX_EXTENSIONS):
         found = _read_cards(stream, start)
@@ -157,7 +125,7 @@ def _walk(stream: Any, size: int | None, primary: Cards, images: list[Image]) ->
             return
         cards, data_start = found
         if index == 0:
-            primary.update(cards)
+            primary.images = cards.images
         axes, bits, tiled = _axes(cards), number(cards, "BITPIX"), cards.get("ZIMAGE") == "T"
         if bits not in (8, 16, 32, 64, -32, -64):
             raise DataError("the BITPIX card is missing or invalid. Mend the header, or fetch the file again")
@@ -172,12 +140,12 @@ def _walk(stream: Any, size: int | None, primary: Cards, images: list[Image]) ->
             cause = "holds a header but no pixels" if size is not None and size <= data_start else "is truncated"
             raise DataError(f"the file {cause}: HDU {index} needs {length} bytes of data. Fetch it again")
         if shape:
-            own = {
-                key: value for key, value in primary.items() if index == 0 or key not in ("BSCALE", "BZERO", "BLANK")
-            }
-            own |= cards | {"NAXIS1": str(shape[2]), "NAXIS2": str(shape[1])}
-            own["BITPIX"] = cards.get("ZBITPIX", "") if tiled else str(int(bits))
-            images.append(Image(index, own, shape, start, data_start, length, tiled))
+            own = cards.over(primary, NOR_A_WCS if "CTYPE1" in cards else NOT_INHERITED).with_values(
+                {"NAXIS1": str(shape[2]), "NAXIS2": str(shape[1]), "BITPIX": cards.get("Z" * tiled + "BITPIX", "")}
+            )
+            images.append(
+                Image(index, own, shape, start, data_start, length, tiled, tuple(_axes(cards, "Z" * tiled)[2:]))
+            )
         start = data_start + -(-length // BLOCK) * BLOCK
 
 
@@ -190,7 +158,7 @@ def _reaches(stream: Any, size: int | None, end: int) -> bool:
 
 def scan(path: str) -> Contents:
     """List a file's images. A bad file gives what could be read, and the problem."""
-    primary: Cards = {}
+    primary = Header([])
     images: list[Image] = []
     try:
         with open_bytes(path) as stream:
@@ -203,3 +171,20 @@ def scan(path: str) -> Contents:
     except DataError as error:
         return Contents(primary, tuple(images), str(error))
     return Contents(primary, tuple(images), None)
+
+
+def failed_checksum(path: str, image: Image) -> str | None:
+    """What to tell the user if the HDU does not match its own DATASUM or CHECKSUM."""
+    stated = number(image.cards, "DATASUM")
+    if stated is None and "CHECKSUM" not in image.cards:
+        return None
+    with open_bytes(path) as stream:
+        stream.seek(image.header_start)
+        header = checksum(stream, image.data_start - image.header_start)
+        data = checksum(stream, -(-image.data_bytes // BLOCK) * BLOCK)
+    if stated is not None and stated % ALL_ONES != data:
+        return "its pixels fail their checksum (DATASUM): the file was damaged or edited. If not by you, fetch it again"
+    if "CHECKSUM" in image.cards and (header + data) % ALL_ONES:
+        part = "file" if stated is None else "header"
+        return f"it fails its CHECKSUM: the {part} was damaged or edited. If not by you, fetch it again"
+    return None

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
+from astropy.io import fits
 
 from dehalo._errors import DataError
-from dehalo._formats.fits_headers import Image, number, open_bytes, scan
+from dehalo._formats.fits_bytes import open_bytes
+from dehalo._formats.fits_cards import number
+from dehalo._formats.fits_headers import BLOCK, Image, scan
 from dehalo._numerics.arrays import Array
-
-TYPES = {"8": "u1", "16": ">i2", "32": ">i4", "64": ">i8", "-32": ">f4", "-64": ">f8"}
 
 
 def find_image(path: str, index: int | None = None) -> Image:
@@ -22,31 +24,44 @@ def find_image(path: str, index: int | None = None) -> Image:
     raise DataError(contents.problem or f"HDU {index} holds no image any more. Run again")
 
 
-def read_plane(path: str, image: Image, plane: int = 0) -> Array:
-    """Physical values as float32, with NaN for blank pixels."""
-    _, height, width = image.shape
-    if image.tiled:
-        return _read_tiled(path, image, plane)
-    kind = np.dtype(TYPES[image.cards["BITPIX"]])
-    size = height * width * kind.itemsize
-    with open_bytes(path) as stream:
-        stream.seek(image.data_start + plane * size)
-        raw = stream.read(size)
-    if len(raw) < size:
-        raise DataError("the file is truncated. Fetch it again")
-    stored = np.frombuffer(raw, kind).reshape(height, width)
-    with np.errstate(all="ignore"):
-        values = (stored * np.float64(number(image.cards, "BSCALE") or 1) + (number(image.cards, "BZERO") or 0)).astype(
-            np.float32
-        )
-    if kind.kind != "f" and (blank := number(image.cards, "BLANK")) is not None:
+def _decoded(raw: bytes, image: Image) -> Array:
+    """astropy is handed one plane under a clean header, since it may refuse the file's own."""
+    cards = {"SIMPLE": True, "BITPIX": int(float(image.cards["BITPIX"])), "NAXIS": 2}
+    cards |= {"NAXIS1": image.shape[2], "NAXIS2": image.shape[1]}
+    header = fits.Header(cards)
+    for key in ("BSCALE", "BZERO"):
+        if value := number(image.cards, key):
+            header[key] = int(value) if value.is_integer() else value
+    blob = header.tostring().encode() + raw + bytes(-len(raw) % BLOCK)
+    with warnings.catch_warnings(action="ignore"):
+        values = fits.PrimaryHDU.fromstring(blob, uint=True).data.astype(np.float32)
+    # astropy leaves BLANK alone in unsigned images.
+    if cards["BITPIX"] > 0 and (blank := number(image.cards, "BLANK")) is not None:
+        stored = fits.PrimaryHDU.fromstring(blob, do_not_scale_image_data=True).data
         values[stored == blank] = np.nan
     return values
 
 
-def _read_tiled(path: str, image: Image, plane: int) -> Array:
-    from astropy.io import fits
+def read_planes(path: str, image: Image, first: int, count: int) -> Iterator[Array]:
+    """Physical values as float32, with NaN for blank pixels."""
+    if image.tiled:
+        yield from (_read_tiled(path, image, plane) for plane in range(first, first + count))
+        return
+    size = image.shape[1] * image.shape[2] * abs(int(float(image.cards["BITPIX"]))) // 8
+    with open_bytes(path) as stream:
+        stream.seek(image.data_start + first * size)
+        for _ in range(count):
+            if len(raw := stream.read(size)) < size:
+                raise DataError("the file is truncated. Fetch it again")
+            yield _decoded(raw, image)
 
+
+def read_plane(path: str, image: Image, plane: int = 0) -> Array:
+    (pixels,) = read_planes(path, image, plane, 1)
+    return pixels
+
+
+def _read_tiled(path: str, image: Image, plane: int) -> Array:
     try:
         with warnings.catch_warnings(action="ignore"), fits.open(path, ignore_missing_end=True) as hdus:
             hdu = hdus[image.index]

@@ -17,12 +17,14 @@ FRAMES = columns(
     " filter:str"
     " exposure_s extension:int plane:int flags:str moons:int candidates:int x y diameter_px diameter_mas psf_fwhm_px"
     " psf_fwhm_mas residual_spread eta read_variance converged:bool alternations:int log:str"
-    " wavelength_um centre_x centre_y centre_east_mas centre_north_mas"
+    " wavelength_um centre_x centre_y centre_east_mas centre_north_mas planes:int extensions:str"
+    " scale_err north_err_deg"
 )
 MOONS = columns(
     f"track:int mjd {_OFFSETS} {_VELOCITY} snr false_alarm kind:str note:str flags:str frames:int frames_detected:int"
-    " dx_px dy_px centre_east_mas centre_north_mas"
+    " dx_px dy_px centre_east_mas centre_north_mas filter:str scale_err north_err_deg"
 )
+PHOTOMETRY = columns("track:int kind:str filter:str wavelength_um dmag dmag_err contrast contrast_err snr frames:int")
 MEASUREMENTS = columns(f"track:int frame:str mjd x y {_OFFSETS} contrast contrast_err snr detected:bool")
 ASTROMETRY = columns("target:str epoch:str moon:int") | MOONS | columns("separation_km")
 ORBITS = columns(
@@ -30,8 +32,15 @@ ORBITS = columns(
     " peri_deg"
     " peri_err_deg mean_longitude_deg mean_longitude_err_deg reference_mjd pole_ra_deg pole_dec_deg mass_kg"
     " mass_err_kg rms_mas"
-    " chi2 points:int dmag snr false_alarm note:str"
+    " chi2 points:int dmag snr false_alarm note:str name:str probability errors:str a_fit_err_km mass_fit_err_kg"
+    " own_mass_kg apse_rate_deg_d apse_rate_err_deg_d node_rate_deg_d node_rate_err_deg_d j2_r2_km2 j2_r2_err_km2"
+    " j2 j2_err primary_pole_ra_deg primary_pole_ra_err_deg primary_pole_dec_deg primary_pole_dec_err_deg"
 )
+SAMPLES = columns(
+    "moon:int row:int period_d a_km e i_deg node_deg peri_deg mean_longitude_deg mass_kg"
+    " apse_rate_deg_d node_rate_deg_d"
+)
+NEXT_DATES = columns("moon:int mjd decided")
 RESIDUALS = columns(
     "moon:int mjd east_mas north_mas east_err_mas north_err_mas east_residual_mas north_residual_mas separation_km"
     " used:bool"
@@ -47,5 +56,6 @@ BY_FILE = {
     "injections": INJECTIONS,
     "moons": MOONS,
     "measurements": MEASUREMENTS,
+    "photometry": PHOTOMETRY,
     "orbits": ORBITS,
 }

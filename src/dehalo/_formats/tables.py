@@ -19,6 +19,8 @@ from dehalo._formats.provenance import Provenance
 Rows = Sequence[Mapping[str, Any]]
 UNITS = {
     "_mas_min": "mas / min",
+    "_deg_d": "deg / d",
+    "_km2": "km2",
     "_mas": "mas",
     "_px": "pix",
     "_deg": "deg",

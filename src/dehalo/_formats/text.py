@@ -14,8 +14,30 @@ from typing import Any
 import yaml
 
 from dehalo._errors import ConfigError
+from dehalo._formats.dates import JULIAN_ZERO, parse_mjd
 
 TRUE, FALSE = {"true", "yes", "y", "on", "1", "x", "t"}, {"false", "no", "n", "off", "0", "f"}
+UNKNOWN, NOT_UTF8 = "\N{REPLACEMENT CHARACTER}", "the text is not UTF-8. Save the file as UTF-8"
+EMPTY = re.compile(
+    r"#(N/A|NAME\?|REF!|VALUE!|DIV/0!|NUM!|NULL!|NV|WERT!|N/D)|n/?a|n\.a\.|nan|null|none|nil|<na>|\\N|[-\u2013\u2014]+|\?",
+    re.IGNORECASE,
+)
+REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "reference", "observer"}
+DATES = (
+    "mjd",
+    "mjd_obs",
+    "mjd_utc",
+    "jd",
+    "jd_utc",
+    "julian_date",
+    "date_utc",
+    "date_obs",
+    "utc",
+    "date",
+    "datetime",
+    "epoch",
+    "time",
+)
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,7 +47,10 @@ MARKS = (
 
 
 def read_text(path: str | Path) -> str:
-    """UTF-8, or whatever a byte-order mark declares. A legacy code page cannot be known, and is refused."""
+    """UTF-8, or whatever a byte-order mark declares.
+
+    A legacy code page cannot be known. Its bytes become `UNKNOWN`, which is refused only where it matters.
+    """
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
@@ -35,16 +60,24 @@ def read_text(path: str | Path) -> str:
     encoding = next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if encoding.startswith("utf-16") and b"\0" * 3 in raw[:4]:
+        encoding = "utf-32-be" if raw[0] == 0 else "utf-32-le"
+    if raw.startswith(b"\x1f\x8b"):
+        raise ConfigError(f"{path}: this file is compressed. Unpack it")
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding, "replace" if encoding == "utf-8-sig" else "strict")
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8") from error
+        raise ConfigError(f"{path}: the {encoding.upper()} text is damaged. Save the file again, as UTF-8") from error
     return re.sub(r"\r+\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").replace("\ufeff", "").rstrip("\x1a")
 
 
 class _TextLoader(yaml.SafeLoader):
     """Leaves scalars as text, for the schema to type: YAML would make 0433 octal, 08:30 a number and 1e-3 a string."""
+
+    def construct_scalar(self, node: Any) -> Any:
+        if UNKNOWN in node.value:
+            raise ConfigError(f"line {node.start_mark.line + 1}: {NOT_UTF8}")
+        return super().construct_scalar(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -63,6 +96,8 @@ def parse_yaml(text: str, source: str) -> Any:
     """Mappings, lists, None and text."""
     try:
         return yaml.load(text, _TextLoader)
+    except ConfigError as error:
+        raise ConfigError(f"{source}, {error}") from error
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{source}, line {mark.line + 1}" if mark else source
@@ -92,7 +127,9 @@ def to_boolean(text: str) -> bool:
 
 
 def column_name(text: str) -> str:
-    return re.sub(r"[\s-]+", "_", text.strip().lstrip("#").strip().lower())
+    """`East Err (mas)` and `eastErrMas` are east_err_mas."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text.strip().lstrip("#"))
+    return re.sub(r"[\s()\[\]_-]+", "_", text.lower()).strip("_")
 
 
 @dataclass(frozen=True)
@@ -111,9 +148,32 @@ class Row:
         except ValueError as error:
             raise ConfigError(f"{self.where}, column {column}: {error}") from error
 
+    def date(self) -> float:
+        """The MJD, from whichever of `DATES` is filled in: a modified or a whole Julian date, or a calendar date."""
+        if (column := next((name for name in DATES if name in self.cells), None)) is None:
+            raise ConfigError(f"{self.where}: no date. Fill in a column mjd, jd or date_utc")
+        text = self.cells[column] + (f" {self.cells['time']}" if column == "date" and "time" in self.cells else "")
+        if re.fullmatch(r"[\d.,eE+]+", text) and text.count(".") < 2:
+            value = self.number(column)
+            mjd = value - JULIAN_ZERO if value > JULIAN_ZERO else value if "jd" in column or column == "epoch" else None
+        else:
+            mjd = parse_mjd(text, need_time=False)
+        if mjd is None or not 15_000 < mjd < 100_000:
+            raise ConfigError(
+                f"{self.where}, column {column}: '{text}' is not a date with one meaning."
+                " Give an MJD, a JD or 2019-08-04T06:22:30"
+            )
+        return mjd
 
-def read_rows(path: str | Path, keys: set[str]) -> tuple[list[str], list[Row]]:
-    """The columns and rows of a CSV, TSV or ECSV table. Its header is the first line that names one of `keys`."""
+
+def _declared_units(lines: list[str]) -> dict[str, str]:
+    """Those of an ECSV table's columns."""
+    entries = (re.match(r"# *- *\{name: *([^,]+), *unit: *([^,]+),", line) for line in lines if line.startswith("#"))
+    return {column_name(entry[1]): entry[2].strip() for entry in entries if entry}
+
+
+def read_rows(path: str | Path, keys: set[str]) -> tuple[dict[str, str], list[Row]]:
+    """The columns, with any units, and the rows of a table. Its header is the first line that names one of `keys`."""
     lines = read_text(path).split("\n")
     ecsv = lines[0].startswith("# %ECSV")
     for start, line in enumerate(lines):
@@ -121,7 +181,10 @@ def read_rows(path: str | Path, keys: set[str]) -> tuple[list[str], list[Row]]:
             names = [column_name(cell) for cell in _split([line.strip(" ")], delimiter, path)[0][1]]
             wordy = delimiter == " " and not ecsv and not all(re.fullmatch(r"\w+", name) for name in names)
             if len(names) > 1 and keys & set(names) and not wordy:
-                return [name for name in names if name], _body(path, lines, start + 1, names, delimiter)
+                units = _declared_units(lines[:start])
+                return {name: units.get(name, "") for name in names if name}, _body(
+                    path, lines, start + 1, names, delimiter
+                )
     raise ConfigError(f"{path}: no header line with a column named {' or '.join(sorted(keys))}. Add one above the rows")
 
 
@@ -140,12 +203,15 @@ def _body(path: str | Path, lines: list[str], start: int, names: list[str], deli
     rows = []
     for number, cells in _split([line.strip(" ") for line in lines[start:]], delimiter, path):
         cells, where = [cell.strip() for cell in cells], f"{path}, line {start + number}"
+        cells = ["" if EMPTY.fullmatch(cell) else cell for cell in cells]
         if not any(cells) or cells[0].startswith("#") or [column_name(cell) for cell in cells] == names:
             continue
         if any(cell for index, cell in enumerate(cells) if index >= len(names) or not names[index]):
             raise ConfigError(
                 f"{where}: more cells than named columns. Quote any text or number that holds '{delimiter}'"
             )
+        if any(UNKNOWN in cell and name not in REMARKS for name, cell in zip(names, cells, strict=False)):
+            raise ConfigError(f"{where}: {NOT_UTF8}")
         rows.append(
             Row(where, {name: cell for name, cell in zip(names, cells, strict=False) if cell}, delimiter == ";")
         )

@@ -1,61 +1,30 @@
-"""Group science frames into epochs, and match calibration frames to them."""
+"""Match calibration frames to the science frames."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
-from dehalo._inventory.describe import Entry
-from dehalo._inventory.listing import short_hash, slug, target_id
+from dehalo._inventory.epochs import MINUTES_PER_DAY, group_by, runs
+from dehalo._inventory.listing import Entry, short_hash
 from dehalo._inventory.sheet import plain
-from dehalo._inventory.times import to_datetime
 
-MINUTES_PER_DAY = 1440
 NIGHT_GAP_MINUTES = 720  # calibration frames further apart make separate masters
 MOST_IN_MASTER = 40
 MOST_DITHERS = 6
-PIXEL_KEYS = ("path", "digest", "extension", "plane", "layout", "flip_x", "flip_y", "coadds", "saturation", "linearity")
-
-
-def group_by(entries: Iterable[Entry], key: Callable[[Entry], Hashable]) -> dict[Any, list[Entry]]:
-    groups = defaultdict(list)
-    for entry in entries:
-        groups[key(entry)].append(entry)
-    return dict(groups)
-
-
-def _runs(entries: list[Entry], gap_minutes: float, span_minutes: float = float("inf")) -> list[list[Entry]]:
-    """Split by time at each gap, and wherever a run would grow too long. A later frame never moves an earlier split."""
-    runs: list[list[Entry]] = []
-    for entry in sorted(entries, key=lambda entry: (entry["mjd"] or 0, entry["id"])):
-        pause, length = (
-            ((entry["mjd"] or 0) - (runs[-1][end]["mjd"] or 0)) * MINUTES_PER_DAY if runs else 0 for end in (-1, 0)
-        )
-        if not runs or pause > gap_minutes or length > span_minutes:
-            runs.append([])
-        runs[-1].append(entry)
-    return runs
-
-
-def assign_epochs(science: list[Entry], settings: dict[str, float]) -> None:
-    """Set each frame's `epoch`. Names that differ only in letter case are one target."""
-    for frames in group_by(science, lambda entry: plain(entry["target"])).values():
-        name = min(frames, key=lambda entry: (entry["mjd"] or 0, entry["id"]))["target"]
-        prefix, timed = target_id(name), []
-        for entry in frames:
-            entry["target"] = name
-            if entry["matrix"] is None:  # it cannot be put on the sky with the others
-                entry["epoch"] = f"{prefix}-{entry['id']}"
-            elif entry["epoch"]:
-                entry["epoch"] = f"{prefix}-{target_id(entry['epoch'])}"
-            elif entry["mjd"] is None:
-                entry["epoch"] = f"{prefix}-{slug(entry['date'] or 'undated')}"
-            else:
-                timed.append(entry)
-        for run in _runs(timed, settings["gap_minutes"], settings["max_span_minutes"]):
-            for entry in run:
-                entry["epoch"] = f"{prefix}-{to_datetime(run[0]['mjd']):%Y%m%dT%H%M%S}"
+PIXEL_KEYS: tuple[str, ...] = (
+    "path",
+    "digest",
+    "extension",
+    "plane",
+    "layout",
+    "flip_x",
+    "flip_y",
+    "coadds",
+    "saturation",
+    "linearity",
+)
+PIXEL_KEYS += ("planes", "channel", "channels")
 
 
 def pixels_of(entry: Entry) -> dict[str, Any]:
@@ -89,7 +58,7 @@ class Calibrations:
             ("sky", "flat_setup"),
         ):
             for frames in _alike([entry for entry in usable if entry["kind"] == kind], key):
-                self._sets[kind, key, _setup(frames[0], key)] += _runs(
+                self._sets[kind, key, _setup(frames[0], key)] += runs(
                     frames, NIGHT_GAP_MINUTES if kind != "sky" else 30
                 )
 

@@ -8,12 +8,13 @@ import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from dehalo._config.files import WORKFLOW
 from dehalo._config.settings import nearest
 from dehalo._errors import ConfigError
-from dehalo._formats.fits_headers import Cards, number
+from dehalo._formats.fits_cards import Cards, number
 from dehalo._formats.text import parse_yaml, read_text, to_boolean, to_number
 
 TEXTS = {
@@ -30,6 +31,8 @@ TEXTS = {
     "layout",
     "unverified",
     "refuse",
+    "label",
+    "labelled_kind",
 }
 NUMBERS = {
     "exposure_s",
@@ -44,10 +47,16 @@ NUMBERS = {
     "saturation",
     "diameter_m",
     "wavelength_um",
+    "channels",
+    "offset_deg",
+    "scale_err",
+    "north_err_deg",
 }
 SWITCHES = {"raw", "infrared", "use_wcs", "mirrored", "flip_x", "flip_y", "first_image_only", "drop_last_plane"}
+SWITCHES |= {"wcs_if_turned", "psf_star"}
 FIELDS = sorted(TEXTS | NUMBERS | SWITCHES | {"linearity", "wavelengths_um"})
 KINDS = ("science", "dark", "flat", "flat_off", "sky", "other")
+CHOICES = {"kind": KINDS, "labelled_kind": KINDS, "layout": ("zimpol",)}
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _COMPARISON = re.compile(r"(<|>=) *([\d.+-]+)")
@@ -93,8 +102,13 @@ def _fill(field: str, template: str, cards: Cards) -> str | float | None:
             for key, value in values.items()
         }
     text = _PLACEHOLDER.sub(lambda found: str(values[found[1]]), template)
+    return text if field in TEXTS else _evaluated(text)
+
+
+@lru_cache(1024)
+def _evaluated(text: str) -> float | None:
     try:
-        return text if field in TEXTS else _calculate(ast.parse(text.strip(), mode="eval").body)
+        return _calculate(ast.parse(text.strip(), mode="eval").body)
     except ZeroDivisionError:
         return None
 
@@ -166,7 +180,7 @@ def _checked_values(values: Any) -> dict[str, Any]:
         elif field in NUMBERS:
             for template in _listed(value):
                 _fill(field, _PLACEHOLDER.sub("1", template), {})
-        elif field in ("kind", "layout") and value not in (choices := KINDS if field == "kind" else ("zimpol",)):
+        elif field in CHOICES and value not in (choices := CHOICES[field]):
             raise ValueError(f"{field} must be one of {', '.join(choices)}")
     return out
 

@@ -6,10 +6,12 @@ import hashlib
 import os
 import re
 import unicodedata
+from typing import Any
 
 from dehalo._errors import ConfigError
-from dehalo._formats.fits_headers import SUFFIX
+from dehalo._formats.fits_bytes import SUFFIX
 
+Entry = dict[str, Any]  # one frame of the inventory
 STATE_FOLDER = ".dehalo"
 RESULT_FOLDERS = ("frames", "epochs", "targets", "masters", "report", "logs")
 
@@ -25,7 +27,7 @@ def slug(text: str) -> str:
 
 
 def file_id(path: str) -> str:
-    """It depends on the path alone, so adding or removing other files renames nothing."""
+    """The id of a file that is new to a campaign. Adding or removing other files renames nothing."""
     return f"{slug(SUFFIX.sub('', os.path.basename(path)))}-{short_hash(path)}"
 
 
@@ -57,7 +59,7 @@ def list_files(inputs: list[str]) -> list[str]:
                     found.setdefault(os.path.realpath(path := os.path.join(folder, name)), path)
     if not found:
         raise ConfigError(
-            f"{', '.join(inputs)}: no FITS files (.fits, .fit or .fts, plain or .gz, .Z or .fz). Check the path"
+            f"{', '.join(inputs)}: no FITS files (.fits, .fit or .fts, plain or compressed). Check the path"
         )
     return sorted(found.values())
 

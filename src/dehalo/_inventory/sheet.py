@@ -12,10 +12,10 @@ from typing import Any
 
 from dehalo._config.settings import nearest
 from dehalo._errors import ConfigError
-from dehalo._formats.fits_headers import SUFFIX
-from dehalo._formats.text import Row, read_rows, to_boolean
+from dehalo._formats.dates import parse_mjd
+from dehalo._formats.fits_bytes import SUFFIX
+from dehalo._formats.text import REMARKS, Row, read_rows, to_boolean
 from dehalo._inventory.instruments import KINDS
-from dehalo._inventory.times import parse_mjd
 
 SELECTORS = {"path", "file", "filename", "id", "object"}
 NUMBERS = {
@@ -33,9 +33,8 @@ NUMBERS = {
     "extension",
     "plane",
 }
-SWITCHES = {"exclude", "raw", "mirrored"}
+SWITCHES = {"exclude", "raw", "mirrored", "psf_star"}
 TEXTS = {"target", "epoch", "filter", "kind", "date_utc", "dark_setup", "flat_setup"}
-REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks"}
 COLUMNS = SELECTORS | NUMBERS | SWITCHES | TEXTS
 TYPO_LIKENESS = 0.6  # an unknown column this like a known one was meant as that one
 
@@ -61,7 +60,8 @@ class Correction:
                     for name in names
                 )
             elif key in ("object", "id"):
-                hit = plain(frame[key] or "") == wanted or fnmatchcase(plain(frame[key] or ""), wanted)
+                texts = [plain(text or "") for text in (frame[key] if key == "object" else [frame[key]])]
+                hit = any(text == wanted or fnmatchcase(text, wanted) for text in texts)
             else:
                 hit = frame[key] == wanted
             if not hit:
@@ -82,7 +82,7 @@ def _value(row: Row, column: str) -> Any:
         if column == "kind" and text.lower() not in KINDS:
             raise ValueError(f"'{text}' is not one of {', '.join(KINDS)}")
         if column == "date_utc" and parse_mjd(text) is None:
-            raise ValueError(f"'{text}' is not a date and time. Write it as 2019-08-04T06:22:30")
+            raise ValueError(f"'{text}' is not a date and time with one meaning. Write it as 2019-08-04T06:22:30")
         return to_boolean(text) if column in SWITCHES else text.lower() if column == "kind" else text
     except ValueError as error:
         raise ConfigError(f"{row.where}, column {column}: {error}") from error
@@ -110,7 +110,7 @@ class Sheet:
     """Corrections in the order of their rows, so that a later row wins."""
 
     def __init__(self, path: str | None) -> None:
-        columns, rows = read_rows(path, SELECTORS) if path else ([], [])
+        columns, rows = read_rows(path, SELECTORS) if path else ({}, [])
         self._ignored: list[str] = []
         known = sorted(COLUMNS | REMARKS)
         for column in sorted(set(columns) - set(known)):
@@ -119,7 +119,7 @@ class Sheet:
                 raise ConfigError(f"{path}: unknown column '{column}'. Did you mean '{meant}'?")
             self._ignored.append(f"{path}: the column '{column}' is not one that dehalo knows, and is ignored")
         self._corrections = [_correction(row) for row in rows]
-        self._used: set[int] = set()
+        self.used: set[int] = set()
         # Rows that name one file are looked up, so that a row per frame does not cost frames x rows.
         self._by_name: dict[str | None, list[int]] = defaultdict(list)
         for index, correction in enumerate(self._corrections):
@@ -132,11 +132,11 @@ class Sheet:
         values: dict[str, Any] = {}
         for index in sorted({index for name in names for index in self._by_name.get(name, ())}):
             if self._corrections[index].covers(frame):
-                self._used.add(index)
+                self.used.add(index)
                 values |= self._corrections[index].values
         return values
 
     def warnings(self) -> list[str]:
         """What the sheet says that has had no effect so far."""
-        unused = (correction for index, correction in enumerate(self._corrections) if index not in self._used)
+        unused = (correction for index, correction in enumerate(self._corrections) if index not in self.used)
         return self._ignored + [f"{row.where}: this row of the frame sheet matches no frame" for row in unused]

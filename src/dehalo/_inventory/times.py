@@ -4,79 +4,116 @@ from __future__ import annotations
 
 import math
 import re
-from datetime import datetime, timedelta
+import warnings
 
-from dehalo._formats.fits_headers import Cards, number
+from dehalo._formats.dates import JULIAN_ZERO, parse_mjd
+from dehalo._formats.fits_cards import Cards, number
 
-MJD_ZERO = datetime(1858, 11, 17)
 DAY_S = 86400.0
-_STAMP = re.compile(
-    r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?)? ?(?:Z|UTC?|\+00:?00)?"
-)
+# TIMESYS: astropy's scale, and the seconds to add first. UT1 is within 0.9 s of UTC, and needs tables that go stale.
+SCALES = {name: (name.lower(), 0) for name in ("UTC", "TAI", "TT", "TDB", "TCG", "TCB")}
+SCALES |= {"UT": ("utc", 0), "GMT": ("utc", 0), "UT1": ("utc", 0), "IAT": ("tai", 0), "GPS": ("tai", 19)}
+SCALES |= {"TDT": ("tt", 0), "ET": ("tt", 0)}
+TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_S, "a": 365.25 * DAY_S, "yr": 365.25 * DAY_S}
+CONFLICT_S = 2.0
 
 
-def parse_mjd(text: str | None, *, need_time: bool = True) -> float | None:
-    """The MJD of an ISO date and time, or None."""
-    found = _STAMP.fullmatch((text or "").strip())
-    if not found or (need_time and found[4] is None):
-        return None
-    try:
-        day = (datetime(*map(int, found.groups()[:3])) - MJD_ZERO).days  # type: ignore[arg-type]
-    except ValueError:
-        return None
-    return day + (3600 * int(found[4] or 0) + 60 * int(found[5] or 0) + float(found[6] or 0)) / DAY_S
+def _system(cards: Cards) -> str:
+    return cards.get("TIMESYS", "UTC").upper().partition("(")[0].strip()
 
 
-def to_datetime(mjd: float) -> datetime:
-    return MJD_ZERO + timedelta(days=mjd)
+def _to_utc(mjd: float, cards: Cards) -> float:
+    scale, seconds = SCALES[_system(cards)]
+    if scale == "utc":
+        return mjd
+    from astropy.time import Time
+    from astropy.utils import iers
+
+    with iers.conf.set_temp("auto_download", False), warnings.catch_warnings(action="ignore"):
+        return float(Time(mjd, seconds / DAY_S, format="mjd", scale=scale).utc.mjd)
+
+
+def _date(cards: Cards, text: str | None, *, need_time: bool = True) -> float | None:
+    text = re.sub(r"^(\d\d)/(\d\d)/(\d\d)(?!\d)", r"19\3-\2-\1", text or "")  # the form that FITS had until 1999
+    return parse_mjd(text, need_time=need_time, scale=SCALES.get(_system(cards), SCALES["UTC"])[0])
 
 
 def _plausible(mjd: float | None) -> float | None:
     return mjd if mjd is not None and 15_000 < mjd < 100_000 else None
 
 
-def _to_utc(mjd: float | None, cards: Cards) -> float | None:
-    scale = cards.get("TIMESYS", "UTC").lower()
-    if mjd is None or scale not in ("tai", "tt", "tdb"):
-        return mjd
-    from astropy.time import Time
-    from astropy.utils import iers
+def _days(cards: Cards, key: str) -> float | None:
+    """A card that is in TIMEUNIT."""
+    value, unit = number(cards, key), TIME_UNITS.get(cards.get("TIMEUNIT", "s").lower())
+    return None if value is None or unit is None else value * unit / DAY_S
 
-    with iers.conf.set_temp("auto_download", False):
-        return float(Time(mjd, format="mjd", scale=scale).utc.mjd)
+
+def _since_reference(cards: Cards, key: str) -> float | None:
+    """TSTART or TSTOP."""
+    if (days := _days(cards, key)) is None:
+        return None
+    modified, julian = (
+        (number(cards, name + "I") or 0) + (number(cards, name + "F") or 0) or number(cards, name)
+        for name in ("MJDREF", "JDREF")
+    )
+    reference = modified or (julian and julian - JULIAN_ZERO) or _date(cards, cards.get("DATEREF"), need_time=False)
+    return (reference or 0) + days + (_days(cards, "TIMEOFFS") or _days(cards, "TIMEZERO") or 0)
+
+
+def _instant(cards: Cards, suffix: str) -> float | None:
+    return _date(cards, cards.get(f"DATE-{suffix}")) or _plausible(number(cards, f"MJD-{suffix}"))
 
 
 def start_mjd(cards: Cards) -> float | None:
-    """The start from the standard cards. A date with no time of day is no time."""
+    """The start from the standard cards, in the header's time scale. A date with no time of day is no time."""
     date = cards.get("DATE-OBS", "")
     stamps = [
-        cards.get("DATE-BEG"),
         date,
-        *(f"{date}T{cards.get(key)}" for key in ("TIME-OBS", "UTC", "UTC-OBS", "UT", "UTSTART")),
+        *(f"{date}T{cards[key]}" for key in ("TIME-OBS", "UTC", "UTC-OBS", "UT", "UTSTART") if key in cards),
     ]
-    values = [*map(parse_mjd, stamps), *(number(cards, key) for key in ("MJD-BEG", "MJD-OBS", "MJD"))]
-    values += [julian - 2400000.5 for key in ("JD-OBS", "JD") if (julian := number(cards, key))]
-    if (day := parse_mjd(date, need_time=False)) and (seconds := number(cards, "UTC")) is not None:
+    values = [_instant(cards, "BEG"), next(filter(None, (_date(cards, stamp) for stamp in stamps)), None)]
+    values += [number(cards, "MJD-OBS"), number(cards, "MJD"), _since_reference(cards, "TSTART")]
+    values += [julian - JULIAN_ZERO for key in ("JD-OBS", "JD") if (julian := number(cards, key))]
+    if (seconds := number(cards, "UTC")) is not None and (day := _date(cards, date, need_time=False)):
         values.append(day + seconds / DAY_S)
-    return _to_utc(next(filter(_plausible, values), None), cards)
+    return next(filter(_plausible, values), None)
+
+
+def doubts(cards: Cards) -> list[str]:
+    """What may make the frame's time wrong."""
+    remedy, system = "Give the time in the frame sheet's mjd column", _system(cards)
+    date, mjd = _date(cards, cards.get("DATE-OBS")), _plausible(number(cards, "MJD-OBS"))
+    checks = {
+        f"TIMESYS is {system}, which cannot be turned into UTC. {remedy}": system not in SCALES,
+        "TIMESYS is UT1, which was taken as UTC: the time may be 0.9 s off": system == "UT1",
+        f"its times are those at the {cards.get('TREFPOS', '').lower()}, up to 8 minutes from the telescope's."
+        f" {remedy}": cards.get("TREFPOS", "").upper()[:3] in ("BAR", "HEL"),
+        f"DATE-OBS and MJD-OBS disagree, and DATE-OBS was used. If it is the wrong one: {remedy.lower()}": bool(
+            date and mjd and abs(date - mjd) * DAY_S > CONFLICT_S
+        ),
+    }
+    return [text for text, raised in checks.items() if raised]
 
 
 def exposure_window(cards: Cards, facts: dict, planes: int) -> tuple[float, float] | None:
-    """The MJDs at which the file's first plane began and its last one ended."""
-    standard = start_mjd(cards)
-    start, stop = (
-        parse_mjd(facts["start"]),
-        parse_mjd(facts["stop"]) or _to_utc(parse_mjd(cards.get("DATE-END")), cards),
-    )
+    """The MJDs, in UTC, at which the file's first plane began and its last one ended."""
+    standard, start = start_mjd(cards), _date(cards, facts["start"])
+    stop = _date(cards, facts["stop"]) or _instant(cards, "END") or _plausible(_since_reference(cards, "TSTOP"))
     if start is not None and standard is not None:
         start -= round(start - standard)  # the shutter opened just after the midnight that follows DATE-OBS
     start = start or standard
-    elapsed = (facts["elapsed_s"] or (facts["exposure_s"] or 0) * planes) / DAY_S
-    if start is not None and stop is not None and not facts["elapsed_s"] and (stop - start) % 1 < 0.5:
+    exposed = None if "EXPTIME" in cards or "EXPOSURE" in cards else _days(cards, "XPOSURE")
+    elapsed = (facts["elapsed_s"] or 0) / DAY_S or _days(cards, "TELAPSE")
+    elapsed = elapsed or planes * (exposed or (facts["exposure_s"] or 0) / DAY_S)
+    if start is not None and stop is not None and not facts["elapsed_s"] and 0 < (stop - start) % 1 < 0.5:
         elapsed = (stop - start) % 1
-    if middle := _to_utc(_plausible(number(cards, "MJD-AVG")) or parse_mjd(cards.get("DATE-AVG")), cards):
+    if middle := _instant(cards, "AVG"):
         start = middle - elapsed / 2
-    return None if start is None else (start, start + elapsed)
+    elif start is None and stop is not None and elapsed:
+        start = stop - elapsed
+    if start is None or _system(cards) not in SCALES:
+        return None
+    return _to_utc(start, cards), _to_utc(start + elapsed, cards)
 
 
 def degrees(cards: Cards, key: str, *, hours: bool = False) -> float | None:

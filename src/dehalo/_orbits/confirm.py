@@ -8,7 +8,8 @@ import numpy as np
 
 from dehalo._numerics.arrays import Array
 from dehalo._orbits import fit, link
-from dehalo._orbits.fit import Points, Solution
+from dehalo._orbits.fit import Solution
+from dehalo._orbits.points import Points
 from dehalo._orbits.search import Hit, Maps, Patches, false_alarm, without
 
 LISTED = 0.5  # orbits are listed up to this false-alarm probability
@@ -45,9 +46,7 @@ def _solution(maps: Maps, hit: Hit) -> tuple[Solution, Points]:
         unknown,
         unknown,
     )
-    return Solution(
-        hit.orbit, fit.least_squares(hit.orbit, points)[1], np.ones(seen.sum(), bool), np.nan, np.nan
-    ), points
+    return Solution(hit.orbit, fit.covariance_of(hit.orbit, points), np.ones(seen.sum(), bool), np.nan, np.nan), points
 
 
 def confirm(maps: Maps, hits: list[Hit], null_tops: list[float], tried: int) -> list[Revealed]:

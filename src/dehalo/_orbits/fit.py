@@ -1,186 +1,161 @@
-"""Fit one moon's orbit to measured offsets, with no starting guess."""
+"""From rough orbits to solutions: many least-squares fits at once, their outliers, and their evidence."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import special
 
 from dehalo._numerics.arrays import Array
-from dehalo._numerics.ephemeris import Sight
-from dehalo._orbits.kepler import Orbit
+from dehalo._orbits.kepler import FIXED, Orbit
+from dehalo._orbits.points import Points
 
-OVERSAMPLING = 10  # trial rates per cycle over the time span
-PEAKS = 12
 OUTLIER_SIGMA = 4.5
+WRONG_SHARE = 0.05  # the prior chance that a point is not of this moon
 # A Keplerian orbit misses by about this share of its size: the primary is no sphere, nor its photocentre its centre.
 MODEL_ERROR = 0.01
 WORST_SCATTER = 0.04  # of the orbit's size: points that scatter more do not lie on it
+FASTEST_PRECESSION = 0.03  # of the mean motion: Kleopatra's inner moon has half of this
+PRECESSING = 0.003  # the prior odds of a precession: systematic errors imitate a weak one
+ERROR_SCALES = np.geomspace(1, 40, 30)  # the quoted errors may be too small by these factors, with a prior of 1/s^2
 MINUTE_D = 1 / 1440
 
 
 @dataclass(frozen=True)
-class Points:
-    """Measured (east, north) offsets and errors in mas. Velocities, in mas/min, and `dmag` are NaN where unknown."""
-
-    sight: Sight
-    offset: Array
-    error: Array
-    dmag: Array
-    velocity: Array
-    velocity_error: Array
-
-    def __len__(self) -> int:
-        return len(self.offset)
-
-    def __getitem__(self, index: Array) -> Points:
-        return Points(
-            self.sight[index],
-            self.offset[index],
-            self.error[index],
-            self.dmag[index],
-            self.velocity[index],
-            self.velocity_error[index],
-        )
-
-    @property
-    def size(self) -> float:
-        return float(np.median(np.hypot(*self.offset.T)))
-
-
-@dataclass(frozen=True)
 class Solution:
-    """`used` marks the points on the orbit. `covariance` is that of a step of `Orbit.moved`."""
+    """`used` marks the points on the orbit. `covariance` and `draws` are of a step of `Orbit.moved`.
+
+    `evidence` is the logarithm of the probability of all the points, given that the orbit is near this one.
+    """
 
     orbit: Orbit
     covariance: Array
     used: Array
     chi2: float
     rms_mas: float
+    evidence: float = np.nan
+    draws: Array | None = None
+
+    @property
+    def free(self) -> int:
+        return len(self.covariance)
 
 
-def _normal_equations(points: Points, weight: Array, rates: Array, reference: float) -> tuple[Array, Array]:
-    """A circular orbit, `A cos(nt) + B sin(nt)`, is linear in the vectors A and B however the view changes."""
-    projection = points.sight.projection
-    outer = np.einsum("nk,nki,nkj->nij", weight, projection, projection).reshape(-1, 9)
-    pull = np.einsum("nk,nki->ni", weight * points.offset, projection)
-    turn = np.exp(1j * np.outer(rates, points.sight.emitted - reference))
-    double, total, right = ((turn * turn) @ outer).reshape(-1, 3, 3), outer.sum(0).reshape(3, 3), turn @ pull
-    matrix = 0.5 * np.block([[total + double.real, double.imag], [double.imag, total - double.real]])
-    # Depth is barely seen when the view hardly changes.
-    return matrix + 1e-4 * np.trace(total) * np.eye(6), np.hstack([right.real, right.imag])
-
-
-def best_rates(points: Points, periods: tuple[float, float]) -> Array:
-    """The mean motions at the highest peaks of the periodogram."""
-    span = max(float(np.ptp(points.sight.mjd)), 0.5)
-    rates = np.arange(2 * np.pi / periods[1], 2 * np.pi / periods[0] + 1e-9, 2 * np.pi / (OVERSAMPLING * span))
-    power, weight = [], 1 / (points.error**2 + (0.05 * points.size) ** 2)
-    for chunk in np.array_split(rates, 1 + rates.size * len(points) // 1_000_000):
-        matrix, right = _normal_equations(points, weight, chunk, float(points.sight.mjd.mean()))
-        power.append((right * np.linalg.solve(matrix, right[..., None])[..., 0]).sum(1))
-    heights = np.concatenate(power)
-    peaks = signal.find_peaks(np.r_[0, heights, 0])[0] - 1
-    return rates[peaks[np.argsort(-heights[peaks])[:PEAKS]]]
-
-
-def circular_start(points: Points, rate: float, reference: float) -> Orbit:
-    """The circular orbit at this rate that most of the points follow."""
-    trust, phase = np.ones(len(points)), rate * (points.sight.emitted - reference)
-    for scale in np.geomspace(0.6, 0.1, 6) * points.size:
-        matrix, right = _normal_equations(points, np.c_[trust, trust], np.array([rate]), reference)
-        vectors = np.linalg.solve(matrix[0], right[0]).reshape(2, 3)
-        model = np.einsum("nij,nj->ni", points.sight.projection, np.c_[np.cos(phase), np.sin(phase)] @ vectors)
-        trust = 1 / (1 + np.square(points.offset - model).sum(1) / scale**2) ** 2
-    away = points.sight.axes[:, 2]
-    if np.linalg.norm(away.mean(0)) > 0.95:  # one view: take the depth that makes the ellipse a circle
-        depth = away.mean(0) / np.linalg.norm(away.mean(0))
-        vectors -= np.outer(vectors @ depth, depth)
-        left, sizes, _ = np.linalg.svd(vectors)
-        vectors += np.outer(left[:, 1] * np.sqrt(sizes[0] ** 2 - sizes[1] ** 2), depth)
-    left, sizes, right = np.linalg.svd(vectors, full_matrices=False)
-    first, second = left @ right
-    return Orbit(
-        rate, max(float(sizes.mean()), 1e-3), np.c_[first, second, np.cross(first, second)], np.zeros(2), reference
-    )
-
-
-def _residuals(orbit: Orbit, points: Points, floor: float) -> Array:
-    """Whitened offsets, then whitened velocities where they were measured."""
+def residuals(orbit: Orbit, points: Points, floor: float = 0.0) -> Array:
+    """For each point: its whitened offsets then, if any were measured, velocities. `floor` is added to the errors."""
     model = orbit.on_sky(points.sight)
-    parts = [((points.offset - model) / np.hypot(points.error, floor)).ravel()]
-    if (moving := np.isfinite(points.velocity_error) & np.isfinite(points.velocity)).any():
-        velocity = orbit.on_sky(points.sight, MINUTE_D) - model
-        parts.append(
-            ((points.velocity - velocity) / np.hypot(points.velocity_error, 3 * floor * orbit.rate * MINUTE_D))[moving]
-        )
-    return np.concatenate(parts)
-
-
-def least_squares(
-    orbit: Orbit, points: Points, floor: float = 0.0, *, robust: bool = False
-) -> tuple[Orbit, Array, float]:
-    """The nearest best orbit, its covariance and chi-squared. `floor` is added to the errors, in mas."""
-    scale = np.r_[1 / max(float(np.ptp(points.sight.mjd)), 0.5), np.ones(6)]
-
-    def residuals(step: Array) -> Array:
-        # The last term is a weak prior: it keeps what the points cannot fix, such as a face-on tilt, finite.
-        return np.r_[_residuals(orbit.moved(step * scale), points, floor), step / 3]
-
-    result = optimize.least_squares(
-        residuals,
-        np.zeros(7),
-        loss="cauchy" if robust else "linear",
-        f_scale=1.5,
-        max_nfev=15 if robust else 60,
-        ftol=1e-3 if robust else 1e-8,
-    )
-    orbit = orbit.moved(result.x * scale)
-    slopes = optimize.approx_fprime(np.zeros(7), residuals, 1e-6)
-    return (
-        orbit,
-        np.linalg.inv(slopes.T @ slopes) * np.outer(scale, scale),
-        float(np.square(_residuals(orbit, points, floor)).sum()),
+    offsets = (points.offset - model) / np.hypot(points.error, floor)
+    if not np.isfinite(points.velocity + points.velocity_error).any():
+        return offsets
+    error = np.hypot(points.velocity_error, 3 * floor * np.asarray(orbit.rate)[..., None, None] * MINUTE_D)
+    return np.concatenate(
+        [offsets, np.nan_to_num((points.velocity - orbit.on_sky(points.sight, MINUTE_D) + model) / error)], -1
     )
 
 
-def misses(orbit: Orbit, points: Points, floor: float) -> Array:
-    """Each point's distance from the orbit, in sigma."""
-    return np.hypot(*((points.offset - orbit.on_sky(points.sight)) / np.hypot(points.error, floor)).T)
+def _units(points: Points, free: int) -> Array:
+    """Steps that move the moon by about its orbit's size."""
+    return np.r_[1 / points.span_d, np.ones(6), np.full(4, 1 / points.span_d)][:free]
 
 
-def finish(orbit: Orbit, points: Points, used: Array) -> Solution:
-    """Fit the `used` points. The errors grow if the points scatter more than they claim."""
-    orbit, covariance, chi2 = least_squares(orbit, points[used])
-    freedom = max(_residuals(orbit, points[used], 0.0).size - 7, 1)
-    rms = float(np.sqrt(np.mean(np.square(points.offset - orbit.on_sky(points.sight))[used])))
-    if orbit.rate < 0:
-        flip = np.array([-1, 1, 1, -1, -1, 1, -1])
-        orbit = replace(
-            orbit, rate=-orbit.rate, axes=orbit.axes * [1, -1, -1], eccentricity=orbit.eccentricity * [1, -1]
-        )
-        covariance = covariance * np.outer(flip, flip)
-    return Solution(orbit, covariance * max(chi2 / freedom, 1), used, chi2, rms)
+def slopes(orbits: Orbit, points: Points, floor: float, free: int) -> tuple[Array, Array]:
+    """A stack's residuals, and how they change with each parameter, in `_units`, which run along the first axis."""
+    steps = -1e-6 * np.vstack([np.zeros(free), np.diag(_units(points, free))])
+    values = residuals(orbits.moved(steps[:, None]), points, floor)
+    return values[0], (values[1:] - values[0]) / -1e-6
 
 
-def on_orbit(orbit: Orbit, points: Points) -> Array:
-    """The points that belong to the orbit, at most one per date. The tolerance follows their own scatter."""
-    floor = MODEL_ERROR * points.size
-    distance = misses(orbit, points, floor)
-    near = distance[misses(orbit, points, WORST_SCATTER * points.size) < 3]
-    used = distance < OUTLIER_SIGMA * max(1, float(np.median(near)) / 1.18 if near.size else 1)
-    order = np.argsort(distance)
-    closest = np.zeros(len(points), bool)
-    closest[order[np.unique(points.sight.mjd[order].round(5), return_index=True)[1]]] = True
-    return used & closest
+def _normal(changes: Array, weight: Array) -> Array:
+    """The last term is a weak prior: it keeps what the points cannot fix, such as a face-on tilt, finite."""
+    flat = np.moveaxis(changes * np.sqrt(weight)[..., None], 0, 1).reshape(len(weight), len(changes), -1)
+    return flat @ flat.transpose(0, 2, 1) + np.eye(len(changes))
 
 
-def settle(orbit: Orbit, points: Points, least: int) -> Solution | None:
-    """From a rough orbit to a solution, or None if fewer than `least` points follow it."""
-    for share in (0.08, 0.02):
-        orbit = least_squares(orbit, points, share * points.size, robust=True)[0]
-        if np.count_nonzero(misses(orbit, points, share * points.size) < OUTLIER_SIGMA) < least:
-            return None
-    used = on_orbit(orbit, points)
-    return finish(orbit, points, used) if used.sum() >= least else None
+def descend(
+    orbits: Orbit, points: Points, floor: float, free: int, steps: int, used: Array | None = None
+) -> tuple[Orbit, Array]:
+    """Levenberg-Marquardt on a stack, and its costs. Without a mask of the points `used`, the loss is Cauchy's."""
+
+    def loss(values: Array, rows: Array) -> tuple[Array, Array]:
+        squares = np.square(values).sum(-1)
+        if used is None:
+            return 4 * np.log1p(squares / 4).sum(-1), 1 / (1 + squares / 4)
+        return (squares * used[rows]).sum(-1), used[rows] * 1.0
+
+    active = np.arange(len(orbits.rate))
+    damping, costs = np.full(active.size, 1e-3), np.zeros(active.size)
+    for _ in range(steps):
+        values, changes = slopes(now := orbits[active], points, floor, free)
+        cost, weight = loss(values, active)
+        matrix, pull = _normal(changes, weight), np.einsum("dknc,knc->kd", changes, values * weight[..., None])
+        matrix += damping[active, None, None] * matrix * np.eye(free)
+        step = -np.linalg.solve(matrix, pull[..., None])[..., 0] * _units(points, free)
+        gain = cost - loss(residuals(now.moved(step), points, floor), active)[0]
+        moves = np.zeros((len(costs), free))
+        moves[active], costs[active] = step * (gain > 0)[:, None], cost - np.fmax(gain, 0)
+        orbits, damping[active] = orbits.moved(moves), damping[active] * np.where(gain > 0, 0.1, 10)
+        if not (active := active[~(np.abs(gain) < 1e-3 + 1e-5 * cost) | (damping[active] > 1e-3) & (gain > 1e-7)]).size:
+            break
+    return orbits, costs
+
+
+def on_orbit(orbits: Orbit, points: Points) -> Array:
+    """The points that belong to each orbit, at most one per date. The tolerance follows their own scatter."""
+    miss = points.offset - orbits.on_sky(points.sight)
+    distance, loose = (
+        np.linalg.norm(miss / np.hypot(points.error, share * points.size), axis=-1)
+        for share in (MODEL_ERROR, WORST_SCATTER)
+    )
+    typical = np.ma.median(np.ma.masked_array(distance, loose >= 3), axis=1).filled(1)
+    used, dates = distance < OUTLIER_SIGMA * np.maximum(typical / 1.18, 1)[:, None], points.sight.mjd.round(5)
+    for same in (same for date in np.unique(dates) if (same := np.flatnonzero(dates == date)).size > 1):
+        used[:, same] &= np.arange(same.size) == distance[:, same].argmin(1)[:, None]
+    return used
+
+
+def _log_prior(orbit: Orbit, free: int) -> float:
+    """Per unit of a step: even in ln P and ln a over ten e-folds, in orientation, in e, and in each precession rate."""
+    widths = [10 * orbit.rate, 10, 8 * np.pi**2, 2 * np.pi * (np.hypot(*orbit.eccentricity) + 0.05)]
+    return -float(np.log(widths).sum() + (free - FIXED) * np.log(2 * FASTEST_PRECESSION * orbit.rate)) + (
+        free > FIXED
+    ) * np.log(PRECESSING)
+
+
+def solutions_of(orbits: Orbit, points: Points, used: Array, free: int) -> list[Solution]:
+    """Of a stack that has been fitted. The errors grow if the points scatter more than they claim."""
+    values, changes = slopes(orbits, points, 0.0, free)
+    covariances = np.linalg.inv(_normal(changes, used * 1.0)) * np.outer(*[_units(points, free)] * 2)
+    squares, found = np.square(points.offset - orbits.on_sky(points.sight)).mean(-1), []
+    counts = 2 + np.isfinite(points.velocity + points.velocity_error).sum(1)
+    right, wrong = -np.log(2 * np.pi * points.error.prod(1)), np.log(WRONG_SHARE / (np.pi * (1.5 * points.size) ** 2))
+    for index, (mine, covariance) in enumerate(zip(used, covariances, strict=True)):
+        orbit, chi2, freedom = orbits[index], float(np.square(values[index][mine]).sum()), counts[mine].sum() - free
+        scales = special.logsumexp(-(freedom + 2) * np.log(ERROR_SCALES) - chi2 / ERROR_SCALES**2 / 2, b=0.22)
+        volume = np.linalg.slogdet(2 * np.pi * covariance)[1] / 2 + _log_prior(orbit, free)
+        evidence = float(scales + volume + np.where(mine, right, wrong - (counts - 2) * 2).sum())
+        rms, inflation = float(np.sqrt(squares[index][mine].mean())), max(chi2 / max(freedom, 1), 1)
+        found.append(Solution(orbit, covariance * inflation, mine, chi2, rms, evidence))
+    return found
+
+
+def covariance_of(orbit: Orbit, points: Points) -> Array:
+    return solutions_of(orbit[None], points, np.ones((1, len(points)), bool), FIXED)[0].covariance
+
+
+def settle(orbits: Orbit, points: Points, least: int, free: int = FIXED) -> list[Solution]:
+    """From a stack of rough orbits to those that `least` epochs follow. The worse half is dropped at each stage."""
+    for share, steps in ((0.12, 8), (0.04, 10), (MODEL_ERROR, 12)):
+        orbits, costs = descend(orbits, points, share * points.size, free, steps)
+        orbits = orbits[np.argsort(costs)[: max(costs.size // 2, 16)]]
+    for last in (False, True):
+        used = on_orbit(orbits, points)
+        if last and np.unique(points.sight.mjd.round(5)).size == len(points):  # a lone outlier may be no outlier
+            again = (~used).sum(1) == 1
+            orbits, used = Orbit.stacked([orbits, orbits[again]]), np.vstack([used, np.ones_like(used[again])])
+        enough = np.array([points[mine].epochs >= least and 2 * mine.sum() > free for mine in used], bool)
+        if not enough.any():
+            return []
+        orbits, used = descend(orbits[enough], points, 0.0, free, 30, used[enough])[0], used[enough]
+    slow = np.abs(orbits.precession).max(1) < FASTEST_PRECESSION * orbits.rate
+    return solutions_of(orbits[slow], points, used[slow], free) if slow.any() else []

@@ -2,60 +2,130 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import asdict
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from dehalo._numerics.ephemeris import Sight
+from dehalo._numerics.ephemeris import LONGEST_GAP_D, Ephemeris, Sight
 from dehalo._numerics.geometry import separation_and_angle
-from dehalo._orbits.fit import Points, Solution
-from dehalo._orbits.kepler import ANGLES, Orbit, scatter
+from dehalo._orbits.fit import Solution
+from dehalo._orbits.kepler import ANGLES, FIXED, NODAL, Orbit
 from dehalo._orbits.link import Moon
+from dehalo._orbits.points import Points
+from dehalo._orbits.posterior import MASS_SCATTER, gaussian_draws
 
 Row = dict[str, Any]
 CURVE_POINTS = 181
+ONE_SIGMA = 0.6827
+RIVAL_DRAWS = 100
+MOST_DATES, TRIAL_DATES = 3, 400
+DECISIVE_SIGMA = 5.0
 
 
 def _error_name(name: str) -> str:
-    stem, _, unit = name.rpartition("_")
-    return f"{stem}_err_{unit}" if stem else f"{name}_err"
+    stem, unit = re.fullmatch(r"(.*?)(_deg_d|_[a-z]+2?)?", name).groups()  # type: ignore[union-attr]
+    return f"{stem}_err{unit or ''}"
 
 
-def orbit_row(solution: Solution) -> Row:
-    """The row's `state` and `covariance` are not columns: later jobs rebuild the orbit from them."""
-    orbit = solution.orbit
-    elements = orbit.elements()
-    periods = np.array([360.0 if name in ANGLES else np.inf for name in elements])
-    errors = scatter(orbit, solution.covariance, lambda draw: np.array(list(draw.elements().values())), periods)
+def _quantities(orbit: Orbit, free: int, radius_km: float | None) -> Row:
+    values = orbit.elements() | (orbit.oblateness(nodal=free == NODAL) if free > FIXED else {})
+    return values | ({"j2": values["j2_r2_km2"] / radius_km**2} if radius_km and free > FIXED else {})
+
+
+def orbit_row(solution: Solution, *, size_err: float = 0.0, radius_km: float | None = None, draws: int = 400) -> Row:
+    """An error is the distance from the best value within which 68% of the posterior lies.
+
+    `size_err` is the relative systematic error of the offsets. `state` and `steps` are not columns: later jobs rebuild
+    the orbit and its draws from them.
+    """
+    orbit, steps = (
+        solution.orbit,
+        gaussian_draws(solution.covariance, draws) if solution.draws is None else solution.draws,
+    )
+    row = {name: float(value) for name, value in _quantities(orbit, solution.free, radius_km).items()}
+    for name, values in _quantities(orbit.moved(steps), solution.free, radius_km).items():
+        change = (values - row[name] + 180) % 360 - 180 if name in ANGLES else values - row[name]
+        row[_error_name(name)] = float(np.quantile(np.abs(change), ONE_SIGMA))
+    for name, power in (("a_km", 1), ("mass_kg", 3)):
+        row[name.replace("_", "_fit_err_")] = error = row[_error_name(name)]
+        row[_error_name(name)] = float(np.hypot(error, power * size_err * row[name]))
     fit = {
         "reference_mjd": orbit.reference,
         "rms_mas": solution.rms_mas,
         "chi2": solution.chi2,
         "points": int(solution.used.sum()),
     }
-    return (
-        elements
-        | dict(zip(map(_error_name, elements), errors.tolist(), strict=True))
-        | fit
-        | {"state": asdict(orbit), "covariance": solution.covariance}
-    )
+    errors = "gaussian" if solution.draws is None else "sampled"
+    return row | fit | {"errors": errors, "state": asdict(orbit), "steps": steps}
 
 
-def moon_rows(number: int, moon: Moon, points: Points, origin: str) -> list[Row]:
-    """The moon's best orbit, then its rivals."""
-    kinds = sorted({kind for kind, _ in moon.rivals})
-    note = f"the data cannot choose between this orbit and the {' and '.join(kinds)} rows below" if kinds else ""
-    brightness = points.dmag[moon.best.used & np.isfinite(points.dmag)]
-    shared = {
-        "moon": number,
-        "origin": origin,
-        "false_alarm": moon.false_alarm,
-        "dmag": float(np.median(brightness)) if brightness.size else None,
+def moon_rows(number: int, moon: Moon, points: Points, origin: str, settings: Row) -> list[Row]:
+    """The moon's best orbit, then its rivals. `settings` is the config's `orbits` section."""
+    kinds, mine = sorted({kind for kind, _ in moon.rivals}), points[moon.best.used]
+    note = moon.doubt or (f"the data also allow the {' and '.join(kinds)} rows below" if kinds else "")
+    brightness = mine.dmag[np.isfinite(mine.dmag)]
+    shared = {"moon": number, "name": moon.name, "origin": origin, "false_alarm": moon.false_alarm}
+    shared["dmag"] = float(np.median(brightness)) if brightness.size else None
+    options = {
+        "size_err": float(np.hypot(settings["scale_err"], settings["centre_err_mas"] / mine.size)),
+        "radius_km": settings["radius_km"],
     }
+    rows = [
+        orbit_row(moon.best, **options)
+        | {"kind": "candidate" if moon.doubt else "moon", "note": note, "own_mass_kg": moon.own_mass_kg}
+    ]
+    rows += [orbit_row(rival, draws=RIVAL_DRAWS, **options) | {"kind": kind, "note": ""} for kind, rival in moon.rivals]
+    return [row | shared | {"probability": chance} for row, chance in zip_longest(rows, moon.chances)]
+
+
+def share_mass(rows: list[Row]) -> None:
+    """Give the moons that were fitted together the one mass of their primary."""
+    if joined := [row for row in rows if row.get("own_mass_kg")]:
+        best = min(joined, key=lambda row: row["mass_fit_err_kg"] / row["mass_kg"])
+        weights = [1 / ((row["mass_fit_err_kg"] / row["mass_kg"]) ** 2 + MASS_SCATTER**2) for row in joined]
+        mass = float(np.average([row["mass_kg"] for row in joined], weights=weights))
+        for row in joined:
+            row |= {"mass_kg": mass} | {key: best[key] for key in ("mass_err_kg", "mass_fit_err_kg")}
+
+
+def _drawn(row: Row) -> Orbit:
+    return Orbit.from_state(row["state"]).moved(np.array(row["steps"]))
+
+
+def sample_rows(orbits: list[Row]) -> list[Row]:
+    """The posterior's draws of each orbit, which is named by its row in orbits.ecsv, from zero."""
+    rows = []
+    for index, orbit in enumerate(orbits):
+        values = _quantities(_drawn(orbit), len(orbit["steps"][0]), None)
+        rows += [
+            dict(zip(values, draw, strict=True)) | {"moon": orbit["moon"], "row": index}
+            for draw in np.transpose(list(values.values())).tolist()
+        ]
+    return rows
+
+
+def deciding_dates(orbits: list[Row], ephemeris: Ephemeris, after_mjd: float, error_mas: float) -> list[Row]:
+    """The dates, within the ephemeris, on which one more position would best tell a moon's rival orbits apart."""
+    starts, gaps = ephemeris.mjd[:-1], np.diff(ephemeris.mjd)
+    covered = np.flatnonzero((gaps <= LONGEST_GAP_D) & (starts > after_mjd))
+    orbits = [row for row in orbits if row["probability"]]
+    if len(orbits) < 2 or not covered.size:
+        return []
+    place = np.linspace(0, covered.size, TRIAL_DATES, endpoint=False)
+    sight = ephemeris.sight(starts[covered[place.astype(int)]] + place % 1 * gaps[covered[place.astype(int)]])
+    drawn = np.array([_drawn(row)[:30].on_sky(sight) for row in orbits])
+    means, variances = drawn.mean(1), drawn.var(1).sum(-1) + error_mas**2
+    apart = np.square(means[:, None] - means).sum(-1) / (variances[:, None] + variances)
+    chances = [row["probability"] for row in orbits]
+    pairs = np.outer(chances, chances) * (1 - np.eye(len(orbits)))
+    score = np.einsum("ij,ijt->t", pairs / pairs.sum(), np.minimum(apart / DECISIVE_SIGMA**2, 1))
+    nights = {round(sight.mjd[index]): index for index in np.argsort(score.round(3) - 1e-9 * sight.mjd)}
+    best = sorted(nights.values(), key=lambda index: -score[index].round(3))[:MOST_DATES]
     return [
-        orbit_row(solution) | shared | {"kind": kind, "note": note * (kind == "moon")}
-        for kind, solution in (("moon", moon.best), *moon.rivals)
+        {"moon": orbits[0]["moon"], "mjd": float(sight.mjd[index]), "decided": float(score[index])} for index in best
     ]
 
 
@@ -86,7 +156,8 @@ def residual_rows(points: Points, solutions: dict[int, Solution]) -> list[Row]:
 
 def prediction_rows(moon: Row, sight: Sight) -> list[Row]:
     orbit = Orbit.from_state(moon["state"])
-    offsets, errors = orbit.on_sky(sight), scatter(orbit, np.array(moon["covariance"]), lambda draw: draw.on_sky(sight))
+    offsets = orbit.on_sky(sight)
+    errors = np.quantile(np.abs(_drawn(moon).on_sky(sight) - offsets), ONE_SIGMA, axis=0)
     names = (
         "mjd",
         "east_mas",
@@ -115,5 +186,5 @@ def prediction_rows(moon: Row, sight: Sight) -> list[Row]:
 def curves(moon: Row, sight: Sight) -> list[Any]:
     """One turn of the orbit on the sky, as seen at the first, middle and last date."""
     orbit, dates = Orbit.from_state(moon["state"]), np.argsort(sight.mjd)[[0, sight.mjd.size // 2, -1]]
-    later = np.linspace(0, 2 * np.pi / orbit.rate, CURVE_POINTS)
-    return [orbit.on_sky(sight[np.full(CURVE_POINTS, date)], later).round(2) for date in dates]
+    later = np.linspace(0, orbit.period_d, CURVE_POINTS if np.hypot(*orbit.eccentricity) < 0.6 else 5 * CURVE_POINTS)
+    return [orbit.on_sky(sight[np.full(later.size, date)], later).round(2) for date in dates]

@@ -51,6 +51,12 @@ class Region:
     mass_kg: tuple[float, float]
     a_km: tuple[float, float]
     max_eccentricity: float
+    j2_r2_km2: float = 0.0
+
+    def precessing(self, orbit: Orbit) -> Orbit:
+        """The orbit with the precession that the primary's oblateness gives it, round `pole`."""
+        rate, pole = 1.5 * orbit.rate * self.j2_r2_km2 / orbit.a_km**2, self.pole @ orbit.axes
+        return replace(orbit, precession=rate * np.r_[(3 * pole[2] ** 2 - 1) / 2, -pole[2] * pole])
 
 
 @dataclass(frozen=True)
@@ -157,13 +163,13 @@ def refine(maps: Maps, region: Region, orbit: Orbit, turn: Array | float = 0.0) 
     scale = unit * np.array([2 / max(float(np.ptp(maps.sight.mjd)), 0.2), 1, 1, 1, 1, 0.5, 0.5])
 
     def cost(step: Array) -> float:
-        trial = orbit.moved(step * scale)
+        trial = region.precessing(orbit.moved(step * scale))
         outside = max(np.log(region.mass_kg[0] / trial.mass_kg), np.log(trial.mass_kg / region.mass_kg[1]), 0) / 3
         outside += max(np.hypot(*trial.eccentricity) - region.max_eccentricity, 0)
         return (5 * outside / unit) ** 2 - patches.snr(trial)
 
     result = optimize.minimize(cost, np.zeros(7), method="BFGS", options={"eps": 0.03, "maxiter": 25, "gtol": 0.03})
-    best = orbit.moved(result.x * scale)
+    best = region.precessing(orbit.moved(result.x * scale))
     return Hit(best, patches.snr(best))
 
 

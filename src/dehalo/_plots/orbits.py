@@ -11,7 +11,7 @@ from dehalo._plots.style import NORTH_UP, SIGNED, compass, new_figure, save, sho
 
 
 def draw_orbits(path: Path, tables: dict[str, Any] | None) -> None:
-    orbits = [row for row in (tables["orbits"] if tables else []) if row["kind"] in ("moon", "marginal")]
+    orbits = [row for row in (tables["orbits"] if tables else []) if row["kind"] in ("moon", "candidate", "marginal")]
     points, stacks = tables["residuals"] if tables else [], [row for row in orbits if "stack" in row][:2]
     figure = new_figure(10.5 + 3.5 * len(stacks), 4.8)
     grid = figure.add_gridspec(

@@ -1,4 +1,4 @@
-"""Simulated raw nights as NIRC2 and ZIMPOL deliver them, science and calibration frames mixed."""
+"""Simulated raw nights as NIRC2, ZIMPOL and IRDIS deliver them, science and calibration frames mixed."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ import numpy as np
 from astropy.io import fits
 from scipy import ndimage
 
-from dehalo._inventory.times import to_datetime
+from dehalo._formats.dates import to_datetime
 from dehalo._numerics.arrays import Array
 from dehalo._simulate.campaigns import START_MJD, Truth, moving_shots, sequence, write_fits
 from dehalo._simulate.optics import INFRARED, VISIBLE, Camera
 from dehalo._simulate.scene import add_noise
 
+ANAMORPHISM = 1.0062
 NIRC2_SIDE = 384
 NIRC2_DITHERS = ((0, 0), (150, 150), (150, 0))
 
@@ -149,7 +150,7 @@ def zimpol(folder: Path, seed: int) -> list[Truth]:
 
     write([0.0] * 5, START_MJD - 0.2, "DARK")
     write([30000.0] * 5, START_MJD - 0.15, "FLAT,LAMP")
-    camera = replace(VISIBLE, size=448, peak=1.0e4)
+    camera = replace(VISIBLE, size=448, peak=1.0e4, scale_mas=3.63)
     shots = moving_shots(camera, seed, [(260, 120), (430, 80)], count=1)
     _, light, truth = next(sequence(camera, seed, shots))
     name = write(
@@ -160,5 +161,38 @@ def zimpol(folder: Path, seed: int) -> list[Truth]:
     )
     return [
         row | {"target": "Sim-zimpol", "file": name, "x": row["x"] + 280, "y": (row["y"] + 300 - 0.5) / 2}
+        for row in truth
+    ]
+
+
+def irdis(folder: Path, seed: int) -> list[Truth]:
+    """One dual-band exposure with darks, flats and a sky. The pixels are taller than wide, and the rows a window."""
+    rng, numbers, camera = np.random.default_rng(seed), count(1), replace(INFRARED, scale_mas=12.25)
+    detector, shape, corner = _Detector((320, 2048), camera, rng), (320, 1024), (30, 400)
+
+    def write(light: Array | float, planes: int, mjd: float, kind: str, angle: float = 0.0) -> str:
+        eso = {"SEQ ARM": "IRDIS", "DPR TYPE": kind, "DPR CATG": "SCIENCE" if kind in ("OBJECT", "SKY") else "CALIB"}
+        eso |= {"OBS TARG NAME": "Sim-irdis", "INS COMB IFLT": "DB_H23", "INS4 DROT2 MODE": "SKY"}
+        timing = {"DET SEQ1 DIT": 32.0, "DET NDIT": planes, "INS4 DROT2 POSANG": angle + 1.75}
+        header = fits.Header({"INSTRUME": "SPHERE", "DATE-OBS": to_datetime(mjd - 16 / 86400).isoformat()})
+        header.update({f"HIERARCH ESO {key}": value for key, value in (eso | timing).items()})
+        name = f"SPHER.{next(numbers):04d}.fits"
+        write_fits(
+            folder / "raw" / name,
+            [fits.PrimaryHDU(np.array([detector.read(light) for _ in range(planes)], "f4"), header)],
+        )
+        return name
+
+    (shot,) = moving_shots(camera, seed, [(520, 90), (760, 60)], count=1)
+    _, light, truth = next(sequence(camera, seed, [shot]))
+    squeezed = ndimage.affine_transform(_padded(light, shape, corner), [ANAMORPHISM, 1], mode="nearest")
+    sky = 200 * (1 + 0.2 * np.sin(np.arange(2048) / 50))
+    write(0.0, 5, START_MJD - 0.2, "DARK")
+    write(30000.0, 5, START_MJD - 0.15, "FLAT,LAMP")
+    write(sky, 5, shot.mjd + 0.005, "SKY")
+    name = write(np.hstack([squeezed, np.roll(squeezed, (-9, 2), (0, 1))]) + sky, 1, shot.mjd, "OBJECT", shot.up_pa_deg)
+    return [
+        row
+        | {"target": "Sim-irdis", "file": name, "x": row["x"] + corner[1], "y": (row["y"] + corner[0]) / ANAMORPHISM}
         for row in truth
     ]

@@ -19,6 +19,7 @@ KINDS = {
     "nights": campaigns.nights,
     "nirc2": raw.nirc2,
     "zimpol": raw.zimpol,
+    "irdis": raw.irdis,
 }
 TRUTH = columns("target:str file:str moon:int mjd x y east_mas north_mas dmag period_d a_km mass_kg")
 MATCH_MAS = 15.0

@@ -5,15 +5,23 @@ from __future__ import annotations
 import fcntl
 import os
 import sys
-from functools import cache
+from collections.abc import Collection
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
 from dehalo._config.files import PACKAGE, WORKFLOW
+from dehalo._config.settings import Config
 from dehalo._errors import ConfigError
-from dehalo._formats.atomic import read_json
-from dehalo._workflow import ledger
+from dehalo._formats.atomic import read_json, write_json
+from dehalo._inventory.listing import short_hash
+from dehalo._workflow import ledger, staleness
+from dehalo._workflow.plan import campaign_digest
+from dehalo._workflow.processes import find_caches
 
+PLANNED = "DEHALO_PLANNED"  # set by `dehalo run`, when it has made the inventory itself
+SETTINGS = ledger.STATE / "settings.json"
 LOCKED = "DEHALO_LOCKED"
 # Per rule: MB and minutes at no size, and for each million pixels. About twice what the benchmarks measure.
 COSTS = {
@@ -26,12 +34,24 @@ MASTER_COST, LIGHT_COST = (500, 10, 25, 0.1), (500, 3, 450, 1)
 _held: list[IO[str]] = []
 
 
-def export(*, conda: bool) -> None:
+def _package_alone(root: Path) -> Path:
+    """A folder that holds only this package: its neighbours in site-packages would hide a conda environment's own."""
+    if len([path for path in PACKAGE.parent.iterdir() if path.is_dir()]) == 1:
+        return PACKAGE.parent
+    link = root / ledger.STATE / "code" / short_hash(str(PACKAGE)) / PACKAGE.name
+    link.parent.mkdir(parents=True, exist_ok=True)
+    with suppress(FileExistsError):
+        link.symlink_to(PACKAGE)
+    return link.parent
+
+
+def export(root: Path, *, conda: bool) -> None:
     """Tell the rules' commands where the scripts are, without putting that path where Snakemake would track it."""
     os.environ["DEHALO_PYTHON"] = "python" if conda else sys.executable
     os.environ["DEHALO_SCRIPTS"] = str(WORKFLOW / "scripts")
     if conda or WORKFLOW.parent != PACKAGE:
-        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(PACKAGE.parent), os.environ.get("PYTHONPATH")]))
+        others = [] if conda else [os.environ.get("PYTHONPATH")]
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_package_alone(root)), *others]))
 
 
 def hold_lock(root: Path) -> None:
@@ -52,50 +72,68 @@ def hold_lock(root: Path) -> None:
     except OSError:
         print(f"warning: {root} is on a file system without locks. Start only one run on it at a time", file=sys.stderr)
     os.environ[LOCKED] = str(root.resolve())
+    find_caches(root)
 
 
-@cache
-def _recipe(key: str, plan_date: int) -> tuple[dict[str, str], int, str]:
-    recipe = read_json(ledger.recipe_path(key))
-    if recipe is None:
-        raise ConfigError(
-            f"{key} is not a job of this campaign. Run the default target, or check the name in frames.ecsv"
+class Run:
+    """One invocation of Snakemake on a results folder. Its paths start with `prefix`, which only a module has."""
+
+    def __init__(self, config: Config, prefix: str, *, main: bool, dry: bool, forced: Collection[str]) -> None:
+        self.config, self.prefix, self._root = config, prefix, Path(config["out"])
+        self._main, self._dry, self._forced = main, dry, sorted(forced)
+
+    @cached_property
+    def _is_complete(self) -> bool:
+        if not self._main or PLANNED in os.environ or self._forced:
+            return False
+        plan, kept = read_json(self._root / ledger.PLAN), self.config["run"]["keep_intermediates"]
+        return (
+            bool(plan)
+            and plan["digest"] == campaign_digest(self.config)
+            and all(
+                staleness.is_whole(f"{self._root}/{ledger.receipt_path(key)}", wanted)
+                and staleness.has_products(key, self._root, intermediates=kept)
+                for key, wanted in plan["jobs"]
+            )
         )
-    return recipe["after"], recipe["pixels"], ledger.signature(recipe)
 
+    @property
+    def needs_inventory(self) -> bool:
+        return self._main and PLANNED not in os.environ and not self._is_complete
 
-def _lookup(key: str) -> tuple[dict[str, str], int, str]:
-    return _recipe(key, os.stat(ledger.PLAN).st_mtime_ns if os.path.exists(ledger.PLAN) else 0)
+    def begin(self) -> list[str]:
+        """Take the folder, and leave the inventory its settings. A module has no `onstart` to do this in."""
+        if self._main and not self._dry:
+            hold_lock(self._root)
+            write_json(self._root / SETTINGS, {"config": self.config, "forced": self._forced})
+        return []
 
+    @cached_property
+    def _pending(self) -> dict[str, Any]:
+        return {"waits": {}, "batches": {}} if self._is_complete else dict(read_json(self._root / ledger.PENDING))
 
-def signature_of(key: str) -> str:
-    return _lookup(key)[2]
+    def waits(self, end: str | None = None) -> list[str]:
+        """The receipts and markers that must precede the one at `end`. With none, all that are pending."""
+        waits = self._pending["waits"]
+        return [self.prefix + path for path in (waits if end is None else waits.get(end, ()))]
 
+    def is_pending(self, key: str) -> bool:
+        return ledger.receipt_path(key) in self._pending["waits"]
 
-def _is_wanted(key: str, wanted: str, finish: int) -> bool:
-    return ledger.RULES[ledger.rule_of(key)].level > finish or ledger.current_receipt(key, wanted) is not None
+    def recipe(self, key: str) -> ledger.Recipe:
+        recipe = read_json(self._root / ledger.recipe_path(key))
+        if recipe is None:
+            raise ConfigError(
+                f"{key} is not a job of this campaign. Run the default target, or check the name in frames.ecsv"
+            )
+        return dict(recipe)
 
-
-def receipts_before(key: str, finish: int) -> list[str]:
-    """The receipts of the jobs that `key` follows, less the unfinished ones that `run.finish` leaves out."""
-    return [
-        ledger.receipt_path(earlier)
-        for earlier, wanted in _lookup(key)[0].items()
-        if _is_wanted(earlier, wanted, finish)
-    ]
-
-
-def all_products(plan: Any, run: dict[str, Any]) -> list[str]:
-    """Every product of the campaign, so that a deleted one is made again."""
-    jobs = (key for key, wanted in read_json(plan)["jobs"] if _is_wanted(key, wanted, run["finish"]))
-    return [product for key in jobs for product in ledger.products_of(key, intermediates=run["keep_intermediates"])]
-
-
-def cost(key: str, attempt: int) -> tuple[int, int]:
-    """Memory in MB and time in minutes. Both double at each retry."""
-    rule = ledger.rule_of(key)
-    memory, minutes, memory_rate, minutes_rate = COSTS.get(
-        rule, MASTER_COST if "master" in rule or rule == "fit_orbits" else LIGHT_COST
-    )
-    size, growth = _lookup(key)[1] / 1e6, 2 ** (attempt - 1)
-    return int(growth * (memory + memory_rate * size)), int(growth * (minutes + minutes_rate * size))
+    def cost(self, key: str, attempt: int) -> tuple[int, int]:
+        """Memory in MB and time in minutes. Both double at each retry."""
+        if (rule := ledger.rule_of(key)) == "batch":
+            costs = [self.cost(member, attempt) for member in self._pending["batches"][ledger.name_of(key)]]
+            return max(memory for memory, _ in costs), sum(minutes for _, minutes in costs)
+        usual = MASTER_COST if "master" in rule or rule == "fit_orbits" else LIGHT_COST
+        memory, minutes, memory_rate, minutes_rate = COSTS.get(rule, usual)
+        size, growth = self.recipe(key)["pixels"] / 1e6, 2 ** (attempt - 1)
+        return int(growth * (memory + memory_rate * size)), int(growth * (minutes + minutes_rate * size))

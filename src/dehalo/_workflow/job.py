@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -70,11 +71,13 @@ def _write_placeholders(job: Job, message: str) -> None:
 def run(main: Callable[[Job], Any]) -> None:
     """Run the job named on the command line. Bad data is a result; anything else is a crash, for Snakemake to retry."""
     key = ledger.job_key(Path(sys.argv[0]).stem, sys.argv[1])
+    os.chdir(sys.argv[2] if len(sys.argv) > 2 else ".")
+    Path(ledger.shelved_path(key)).unlink(missing_ok=True)
     job = Job(key, read_json(ledger.recipe_path(key)))
     for path in (*ledger.products_of(key), ledger.receipt_path(key)):
         clear_partial(path)
     receipt: dict[str, Any] = {
-        "signature": ledger.signature(job.recipe),
+        "signature": ledger.signature(ledger.portable(job.recipe)),
         "recipe": job.recipe,
         "status": "ok",
         "message": "",

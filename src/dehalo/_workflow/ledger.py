@@ -16,7 +16,8 @@ from dehalo._formats.atomic import read_json, to_json
 
 Recipe = dict[str, Any]
 STATE = Path(".dehalo")
-PLAN = STATE / "plan.json"
+PLAN, PENDING, FILES = STATE / "plan.json", STATE / "pending.json", STATE / "files.json"
+CAMPAIGN = "campaign"
 FRAME_CHAIN = ("calibrate", "core_fit", "deconvolve", "detect", "inject", "plot_frame")
 INTERMEDIATES = ("calibrated.fits", "core.fits", "deconvolved.fits")
 
@@ -43,13 +44,23 @@ RULES = {
     "inject": Rule("frames/{}", ("injections.ecsv",), 1),
     "plot_frame": Rule("report/frames/{}", ("panels.png", "cutouts.png"), 1),
     "combine_epoch": Rule(
-        "epochs/{}", ("moons.ecsv", "stack.fits", "limits.ecsv", "measurements.ecsv", "moons.reg"), 2
+        "epochs/{}", ("moons.ecsv", "stack.fits", "limits.ecsv", "measurements.ecsv", "photometry.ecsv", "moons.reg"), 2
     ),
     "plot_epoch": Rule("report/epochs/{}", ("overview.png", "tracks.png", "bodies.png"), 2),
     "link_orbits": Rule("", (), 3),
     "search_orbits": Rule("", (), 3),
     "fit_orbits": Rule(
-        "targets/{}", ("orbits.ecsv", "residuals.ecsv", "predictions.ecsv", "limits.ecsv", "orbitize.csv"), 3
+        "targets/{}",
+        (
+            "orbits.ecsv",
+            "residuals.ecsv",
+            "predictions.ecsv",
+            "limits.ecsv",
+            "orbitize.csv",
+            "samples.ecsv",
+            "next_dates.ecsv",
+        ),
+        3,
     ),
     "plot_target": Rule("report/targets/{}", ("orbits.png",), 3),
     "summarise": Rule("", ("frames.ecsv", "candidates.ecsv", "astrometry.ecsv", "orbitize.csv"), 4),
@@ -77,6 +88,11 @@ def receipt_path(key: str) -> str:
     return f"{STATE}/jobs/{key}.done"
 
 
+def shelved_path(key: str) -> str:
+    """Where an outdated receipt waits until its job starts, in case the change is taken back."""
+    return f"{STATE}/jobs/{key}.was"
+
+
 def log_path(key: str) -> str:
     return f"logs/{key}.log"
 
@@ -86,72 +102,27 @@ def folder_of(key: str) -> str:
 
 
 def products_of(key: str, *, intermediates: bool = True) -> list[str]:
-    names = (
-        name.format(name_of(key)) for name in RULES[rule_of(key)].products if intermediates or name not in INTERMEDIATES
-    )
-    return [f"{folder_of(key)}/{name}".lstrip("/") for name in names]
+    folder, names = folder_of(key), RULES[rule_of(key)].products
+    kept = (name.replace("{}", name_of(key)) for name in names if intermediates or name not in INTERMEDIATES)
+    return [f"{folder}/{name}".lstrip("/") for name in kept]
 
 
 def signature(value: Any) -> str:
     return hashlib.sha256(to_json(value).encode()).hexdigest()[:20]
 
 
+def _without_paths(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_paths(item) for key, item in value.items() if key != "path" or "digest" not in value}
+    return [_without_paths(item) for item in value] if isinstance(value, list) else value
+
+
+def portable(recipe: Recipe) -> Recipe:
+    """The recipe with its files known by their content alone, so that they can move."""
+    return recipe | {"inputs": _without_paths(recipe["inputs"])}
+
+
 def current_receipt(key: str, wanted: str, root: Path = Path()) -> dict[str, Any] | None:
     """The job's receipt, if it ran the recipe whose signature is `wanted`."""
     receipt = read_json(root / receipt_path(key))
     return receipt if receipt and receipt["signature"] == wanted else None
-
-
-def _changes(old: Any, new: Any, path: str = "") -> list[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        return [
-            change
-            for key in sorted(old.keys() | new.keys())
-            for change in _changes(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
-        ]
-    return [] if old == new else [path]
-
-
-def _why(key: str, recipe: Recipe, wanted: str, root: Path, keep_intermediates: bool) -> str | None:
-    receipt = read_json(root / receipt_path(key))
-    if not receipt:
-        return "not done yet"
-    if receipt["signature"] != wanted:
-        old = receipt["recipe"]
-        if changed := _changes(old["settings"], recipe["settings"]):
-            return f"setting changed: {', '.join(changed)}"
-        if old["code"] != recipe["code"]:
-            return "its code changed"
-        if changed := _changes(old["inputs"], recipe["inputs"]):
-            return "input changed: " + ", ".join(
-                sorted({change.replace("digest", "content") for change in changed})[:3]
-            )
-        return (
-            "its list of inputs changed"
-            if old["after"].keys() != recipe["after"].keys()
-            else "an earlier step is redone"
-        )
-    if receipt["missing"]:
-        return "it ran without some inputs"
-    if not all((root / product).exists() for product in products_of(key, intermediates=keep_intermediates)):
-        return "a product is missing"
-    return None
-
-
-def pending(
-    recipes: dict[str, Recipe], signatures: dict[str, str], root: Path, *, keep_intermediates: bool
-) -> dict[str, str]:
-    """Why each job that would run would run. `recipes` are in the order of the workflow."""
-    reasons = {
-        key: why
-        for key, recipe in recipes.items()
-        if (why := _why(key, recipe, signatures[key], root, keep_intermediates))
-    }
-    for key in reversed(() if keep_intermediates else recipes):
-        for earlier in recipes[key]["after"] if key in reasons and rule_of(key) in FRAME_CHAIN else ():
-            if not all((root / product).exists() for product in products_of(earlier)):
-                reasons.setdefault(earlier, "its product was dropped, and is needed again")
-    for key, recipe in recipes.items():
-        if not reasons.keys().isdisjoint(recipe["after"]):
-            reasons.setdefault(key, "an earlier step is redone")
-    return {key: reasons[key] for key in recipes if key in reasons}

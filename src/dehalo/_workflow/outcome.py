@@ -41,7 +41,8 @@ def frame_outcome(
                 "crashed": key if receipt is None else None,
             }
         figures |= receipt["result"] or {}
-    return row | figures | {"status": "ok", "message": "; ".join(figures["warnings"])}
+    warnings = figures["warnings"] + row.get("remarks", [])
+    return row | figures | {"status": "ok", "message": "; ".join(warnings), "warnings": warnings}
 
 
 def other_failures(jobs: Mapping[str, str], receipts: Mapping[str, Any], root: Path = Path()) -> list[dict[str, str]]:

@@ -1,0 +1,56 @@
+"""The processes of a run: where they keep caches, and how they end together."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from dehalo._workflow import ledger
+
+FINISHED = "finished job"  # a batch says this after each of its jobs
+PR_SET_PDEATHSIG = 1
+GRACE_S, CANCEL_S = 3.0, 60.0
+CACHES = {"XDG_CACHE_HOME": "~/.cache", "XDG_CONFIG_HOME": "~/.config"}
+
+
+def die_with_parent() -> None:
+    """After kill -9, an orphan would race the next run."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def find_caches(root: Path) -> None:
+    """Where the home folder cannot be written to, send the libraries' caches to the results folder."""
+    for variable, usual in CACHES.items():
+        try:
+            os.makedirs(folder := os.environ.get(variable) or os.path.expanduser(usual), exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            (root / ledger.STATE / "cache").mkdir(parents=True, exist_ok=True)
+            os.environ[variable] = str((root / ledger.STATE / "cache").resolve())
+
+
+def interrupt(snakemake: subprocess.Popen[str]) -> None:
+    """End Snakemake and its jobs as Ctrl-C does, which also makes it cancel what it submitted to a cluster."""
+    import psutil
+
+    jobs: list[psutil.Process] = []
+    with suppress(subprocess.TimeoutExpired):  # a Ctrl-C has reached it already, and a second would cut it short
+        snakemake.communicate(timeout=1)
+    with suppress(psutil.Error):
+        jobs = psutil.Process(snakemake.pid).children(recursive=True) if snakemake.poll() is None else []
+    snakemake.send_signal(signal.SIGINT)
+    for number, patience in ((signal.SIGINT, GRACE_S), (signal.SIGKILL, CANCEL_S)):
+        for job in jobs:
+            with suppress(psutil.Error):
+                if job.name() != "scancel":
+                    job.send_signal(number)
+        with suppress(subprocess.TimeoutExpired):
+            snakemake.communicate(timeout=patience)
+    snakemake.kill()

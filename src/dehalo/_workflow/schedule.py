@@ -1,0 +1,98 @@
+"""Write a plan to the results folder, and hand Snakemake only the jobs that are pending, in batches where that pays."""
+
+from __future__ import annotations
+
+import secrets
+import shutil
+from collections import defaultdict
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dehalo._formats.atomic import read_json, write_json
+from dehalo._formats.provenance import FORMAT_VERSION
+from dehalo._workflow import ledger, staleness
+from dehalo._workflow.recipes import Plan
+
+RUNS = ledger.STATE / "runs"  # markers of the inventory and of the batches of the run under way
+BATCHED = (ledger.FRAME_CHAIN, ("combine_epoch", "plot_epoch"), ("fit_orbits", "plot_target"))
+LARGEST_BATCH = 16
+
+
+def marker_path(batch: str) -> str:
+    return f"{RUNS}/{batch}.done"
+
+
+def inventory_marker() -> str:
+    """A new name each time, so that no record or date of Snakemake's can spare the inventory."""
+    return marker_path(f"inventory-{secrets.token_hex(6)}")
+
+
+def _retire(plan: Plan, root: Path) -> None:
+    """Delete the combined products that the plan no longer has. A frame keeps its own, in case it comes back."""
+    for key in dict((read_json(root / ledger.PLAN) or {}).get("jobs", ())).keys() - plan.recipes.keys():
+        if ledger.rule_of(key) == "inject" or ledger.RULES[ledger.rule_of(key)].level > 1:
+            for path in (*ledger.products_of(key), ledger.receipt_path(key), ledger.shelved_path(key)):
+                (root / path).unlink(missing_ok=True)
+            with suppress(OSError):
+                (root / (ledger.folder_of(key) or ledger.STATE)).rmdir()
+
+
+def _withdraw(key: str, wanted: str, root: Path) -> None:
+    """A missing receipt makes Snakemake run the job, whatever its records and triggers say."""
+    receipt, shelved = root / ledger.receipt_path(key), root / ledger.shelved_path(key)
+    if ledger.current_receipt(key, wanted, root) or staleness.is_whole(str(shelved), wanted):
+        shelved.unlink(missing_ok=True)
+        receipt.unlink(missing_ok=True)
+    with suppress(FileNotFoundError):
+        receipt.replace(shelved)
+
+
+def _batches(keys: list[str], size: int, cores: int) -> dict[str, list[str]]:
+    """The jobs of `size` frames, epochs or targets each. With no size, they are shared evenly among the cores."""
+    batches = {}
+    for stage, rules in enumerate(BATCHED):
+        chains = defaultdict(list)
+        for key in keys:
+            if ledger.rule_of(key) in rules:
+                chains[ledger.name_of(key)].append(key)
+        count = -(-len(chains) // size) if size else cores * -(-len(chains) // (cores * LARGEST_BATCH))
+        parts = list(chains.values())
+        for index in range(count := min(count, len(parts))):
+            own = parts[index * len(parts) // count : (index + 1) * len(parts) // count]
+            batches[f"batch-{stage}-{index}"] = [key for chain in own for key in chain]
+    return batches
+
+
+def write_plan(
+    plan: Plan, root: Path, run: dict[str, Any], *, forced: Collection[str] = (), cores: int = 0
+) -> list[str]:
+    """Returns the jobs to run. `run` is that section of the config. Given `cores`, batches are the default."""
+    pending = staleness.pending(plan, root, keep_intermediates=run["keep_intermediates"], forced=forced)
+    write_json(root / ledger.FILES, plan.files)
+    _retire(plan, root)
+    for key in (
+        str(path.relative_to(root / ledger.STATE / "jobs"))[:-4] for path in root.glob(ledger.shelved_path("**/*"))
+    ):
+        if key in plan.signatures and key not in pending and staleness.can_unshelve(key, plan.signatures[key], root):
+            (root / ledger.shelved_path(key)).replace(root / ledger.receipt_path(key))
+    for key in pending:
+        _withdraw(key, plan.signatures[key], root)
+        write_json(root / ledger.recipe_path(key), plan.recipes[key])
+    summary = {"format_version": FORMAT_VERSION, "digest": plan.digest, "rows": plan.rows, "warnings": plan.warnings}
+    write_json(root / ledger.PLAN, summary | {"jobs": list(plan.signatures.items())})
+    keys = [key for key in pending if ledger.RULES[ledger.rule_of(key)].level > run["finish"]]
+    batched = (run["batch"] or (cores and run["batch"] is None)) and not run["cache"]
+    batches = _batches(keys, run["batch"], cores) if batched else {}
+    ends = {key: ledger.receipt_path(key) for key in keys}
+    ends |= {key: marker_path(name) for name, members in batches.items() for key in members}
+    waits = defaultdict[str, set[str]](set)
+    for key in keys:
+        waits[ends[key]] |= {ends[earlier] for earlier in plan.recipes[key]["after"] if earlier in ends} - {ends[key]}
+    shutil.rmtree(root / RUNS, ignore_errors=True)
+    write_json(
+        root / ledger.PENDING,
+        {"waits": {end: sorted(before) for end, before in waits.items()}, "batches": batches, "run": run},
+    )
+    return keys

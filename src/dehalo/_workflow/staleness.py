@@ -1,0 +1,87 @@
+"""Which jobs must run, and why, from the receipts and products on disk alone."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from dehalo._formats.atomic import read_json, to_json
+from dehalo._workflow import ledger
+from dehalo._workflow.recipes import Plan
+
+REDONE = "an earlier step is redone"
+
+
+def _changes(old: Any, new: Any, path: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [
+            change
+            for key in sorted(old.keys() | new.keys())
+            for change in _changes(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+        ]
+    return [] if old == new else [path]
+
+
+def is_whole(path: str, wanted: str) -> bool:
+    """Whether a receipt has this signature and lacks no input. Its keys are sorted, so its two ends tell."""
+    try:
+        with open(path, "rb") as stream:
+            text = stream.read()
+    except OSError:
+        return False
+    ends = tuple(f'"signature": "{wanted}", "status": "{status}"}}'.encode() for status in ("ok", "failed"))
+    return text.endswith(ends) and b'"missing": [], "recipe"' in text
+
+
+def has_products(key: str, root: Path, *, intermediates: bool) -> bool:
+    return all(os.path.exists(f"{root}/{product}") for product in ledger.products_of(key, intermediates=intermediates))
+
+
+def can_unshelve(key: str, wanted: str, root: Path) -> bool:
+    """Whether a receipt that was set aside is right again, and nothing has touched its products since."""
+    shelved = root / ledger.shelved_path(key)
+    if (root / ledger.receipt_path(key)).exists() or not is_whole(str(shelved), wanted):
+        return False
+    products = [root / product for product in ledger.products_of(key)]
+    return all(path.lstat().st_mtime_ns <= shelved.lstat().st_ctime_ns for path in products if path.exists())
+
+
+def _what_changed(key: str, plan: Plan, root: Path) -> str:
+    receipt = read_json(root / ledger.receipt_path(key)) or read_json(root / ledger.shelved_path(key))
+    if not receipt:
+        return "not done yet"
+    if receipt["signature"] == plan.signatures[key]:
+        return "it ran without some inputs"
+    old, new = ledger.portable(receipt["recipe"]), ledger.portable(json.loads(to_json(plan.recipes[key])))
+    if changed := _changes(old["settings"], new["settings"]):
+        return f"setting changed: {', '.join(changed)}"
+    if old["code"] != new["code"]:
+        return "its code changed"
+    if changed := _changes(old["inputs"], new["inputs"]):
+        return "input changed: " + ", ".join(sorted({change.replace("digest", "content") for change in changed})[:3])
+    return "its list of inputs changed" if old["after"].keys() != new["after"].keys() else REDONE
+
+
+def pending(plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collection[str] = ()) -> dict[str, str]:
+    """Why each job that would run would run, in the order of the workflow. `forced` are names of rules or products."""
+    reasons = {}
+    for key, wanted in plan.signatures.items():
+        if forced and any(name in forced for name in (ledger.rule_of(key), *ledger.products_of(key))):
+            reasons[key] = "forced"
+        elif not (is_whole(f"{root}/{ledger.receipt_path(key)}", wanted) or can_unshelve(key, wanted, root)):
+            reasons[key] = _what_changed(key, plan, root)
+        elif not has_products(key, root, intermediates=keep_intermediates):
+            reasons[key] = "a product is missing"
+    count = 0
+    while count != (count := len(reasons)):
+        for key, recipe in plan.recipes.items():
+            if not reasons.keys().isdisjoint(recipe["after"].keys()):
+                reasons.setdefault(key, REDONE)
+        for key in [key for key in reasons if not keep_intermediates and ledger.rule_of(key) in ledger.FRAME_CHAIN]:
+            for earlier in plan.recipes[key]["after"]:
+                if not has_products(earlier, root, intermediates=True):
+                    reasons.setdefault(earlier, "its product was dropped, and is needed again")
+    return {key: reasons[key] for key in plan.recipes if key in reasons}

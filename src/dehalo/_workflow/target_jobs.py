@@ -1,0 +1,60 @@
+"""The recipes of a target's epochs and orbits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dehalo._config.settings import Config
+from dehalo._inventory.epochs import group_by, psf_stars
+from dehalo._inventory.listing import Entry, target_id
+from dehalo._workflow import ledger
+from dehalo._workflow.recipes import Plan, pixel_count
+
+
+def _add_epoch(plan: Plan, config: Config, inputs: dict[str, Any], members: list[Entry], stars: list[Entry]) -> str:
+    name, references = members[0]["epoch"], [star["id"] for star in psf_stars(members, stars)]
+    own = [ledger.job_key("detect", entry["id"]) for entry in members]
+    key = plan.add(
+        "combine_epoch",
+        name,
+        settings={"combine": config["combine"]},
+        inputs=inputs | {"psf_stars": references},
+        after=own + [ledger.job_key("detect", star) for star in references],
+        pixels=sum(map(pixel_count, members)),
+    )
+    if len(members) > 1:
+        plan.add("plot_epoch", name, after=[key, *own], pixels=pixel_count(members[0]))
+    return key
+
+
+def add_target(plan: Plan, config: Config, frames: list[Entry], stars: list[Entry], files: dict[str, Any]) -> None:
+    """`files` are the target's own among those that the config names, such as its `ephemeris`."""
+    name, inputs = target_id(frames[0]["target"]), {"target": frames[0]["target"]} | files
+    seen = {key: inputs[key] for key in ("target", "ephemeris")}
+    epochs = [
+        _add_epoch(plan, config, seen, members, stars)
+        for members in group_by(frames, lambda entry: entry["epoch"]).values()
+    ]
+    orbits, after = config["orbits"], list(epochs)
+    pixels = sum(min(plan.recipes[key]["pixels"], 8 * pixel_count(frames[0])) for key in epochs)
+    feasible = inputs["ephemeris"] is not None and (len(epochs) >= orbits["min_epochs"] or bool(inputs["positions"]))
+    if feasible:
+        linking = {key: value for key, value in orbits.items() if key not in ("search", "predict_mjd")}
+        after.append(link := plan.add("link_orbits", name, settings={"orbits": linking}, inputs=inputs, after=epochs))
+        for part in range(orbits["search"]["jobs"] * orbits["search"]["enabled"]):
+            settings = {"orbits": linking | {"search": orbits["search"]}}
+            after.append(
+                plan.add(
+                    "search_orbits",
+                    f"{name}/part{part}",
+                    settings=settings,
+                    inputs=inputs | {"part": part},
+                    after=[link, *epochs],
+                    pixels=pixels,
+                )
+            )
+    fit = plan.add(
+        "fit_orbits", name, settings={"orbits": orbits}, inputs=inputs, after=after, pixels=pixels * feasible
+    )
+    if feasible:
+        plan.add("plot_target", name, after=[fit])
