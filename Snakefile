@@ -22,6 +22,7 @@ include: "rules/combine_epoch.smk"
 include: "rules/fit_orbits.smk"
 include: "rules/batch.smk"
 include: "rules/summarise.smk"
+include: "rules/publish.smk"
 include: "rules/report.smk"
 
 

@@ -8,6 +8,7 @@ properties:
   frame_sheet: {type: [string, "null"], format: path, description: A table that corrects or excludes frames}
   ephemeris: {type: [string, object, "null"], format: path, additionalProperties: {type: string, format: path}, description: One file, or a file per target}
   positions: {type: [string, object, "null"], format: path, additionalProperties: {type: string, format: path}, description: One table, or a table per target}
+  vetting: {type: [string, "null"], format: path, description: A table of verdicts}
   instrument:
     type: object
     additionalProperties: false

@@ -6,6 +6,7 @@ out: results  # the results folder; `dehalo run` takes it from --out
 frame_sheet: null  # a CSV, TSV or ECSV table that corrects header values or excludes frames
 ephemeris: null  # a Horizons or mjd/ra_deg/dec_deg/distance_au table, or one per target: {Sylvia: sylvia.txt}
 positions: null  # published positions to fit with the campaign's own; or one table per target
+vetting: null  # your verdicts on candidates, as report/vetting.html saves them
 
 instrument:  # each value here overrides the headers of every frame; null reads them
   name: auto  # auto, generic, nirc2, zimpol, irdis, naco, or the name in one of your files

@@ -11,6 +11,7 @@ dependencies:
   - matplotlib-base >=3.9
   - numpy >=2
   - photutils >=3
+  - pillow >=10
   - pyyaml >=6
   - scipy >=1.13
   - pip

@@ -53,6 +53,8 @@ rule plot_target:
         earlier=earlier("plot_target"),
     output:
         orbits=result("report/targets/{name}/orbits.png"),
+        pdf=result("report/targets/{name}/orbit.pdf"),
+        svg=result("report/targets/{name}/orbit.svg"),
         receipt=receipt("plot_target"),
     log:
         log_file("plot_target"),
@@ -71,6 +73,7 @@ rule report:
         earlier=earlier("report"),
     output:
         page=result("report/index.html"),
+        vetting=result("report/vetting.html"),
         receipt=receipt("report", "campaign"),
     log:
         log_file("report", "campaign"),

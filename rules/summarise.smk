@@ -6,6 +6,7 @@ rule summarise:
         frames=result("frames.ecsv"),
         candidates=result("candidates.ecsv"),
         astrometry=result("astrometry.ecsv"),
+        latex=result("astrometry.tex"),
         orbitize=result("orbitize.csv"),
         receipt=receipt("summarise", "campaign"),
     log:

@@ -2,13 +2,14 @@
 
 from dehalo._campaign.targets import finish_target, samples
 from dehalo._formats.targets import write_target
+from dehalo._formats.vetting import judged_epochs
 from dehalo._workflow.job import Job, run
 
 
 def main(job: Job) -> dict:
     tables = finish_target(
         job.inputs["target"],
-        job.results("combine_epoch"),
+        judged_epochs(job.results("combine_epoch"), job.inputs["verdicts"]),
         job.results("link_orbits").get(job.name),
         list(job.results("search_orbits").values()),
         job.inputs["ephemeris"] and job.inputs["ephemeris"]["path"],

@@ -85,7 +85,7 @@ def test_names_stay_text(campaign):
 
 def test_every_link_works_after_a_move(campaign):
     pages = list((campaign[0] / "report").rglob("*.html"))
-    assert len(pages) == 12
+    assert len(pages) == 13
     for page in pages:
         for link in re.findall(r'(?:href|src)="(?!data:)([^"]+)"', page.read_text()):
             assert (page.parent / unquote(link)).is_file(), (page, link)

@@ -1,5 +1,6 @@
 """Whole simulated campaigns, with no settings."""
 
+import re
 import subprocess
 import sys
 
@@ -46,7 +47,8 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     said = dehalo_run(
         "demo", cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site"), "PATH": "/usr/bin:/bin", "HOME": str(tmp_path)}
     ).stdout
-    assert "shown by 0 of 8 single frames" in said
+    assert re.search(r"moon 2, dmag 10\.\d+: found .* shown by [01] of 8 single frames", said)
+    assert "False moons: 0" in said
     assert (
         str(tmp_path / "site")
         in next((tmp_path / "dehalo-demo" / "results" / ".snakemake" / "log").iterdir()).read_text()

@@ -21,7 +21,7 @@ from dehalo._workflow.digests import files_of
 slow = pytest.mark.slow
 CHAIN = {"calibrate": 1, "core_fit": 1, "deconvolve": 1, "detect": 1, "plot_frame": 1}
 SUMMARIES = {"summarise": 1, "report": 1}
-COMBINED = {"combine_epoch": 1, "fit_orbits": 1} | SUMMARIES
+COMBINED = {"combine_epoch": 1, "publish_epoch": 1, "fit_orbits": 1, "publish_target": 1} | SUMMARIES
 
 
 def call(folder, *words):
@@ -90,6 +90,7 @@ def test_no_stage_imports_a_later_one():
         assert not used & set(stages[index + 1 :])
 
 
+@slow
 def test_settings_frames_and_sheet_rows_redo_exactly_what_depends_on_them(done):
     assert redone(done) == {}
     os.utime(done / "raw" / "a.fits")
@@ -104,7 +105,7 @@ def test_settings_frames_and_sheet_rows_redo_exactly_what_depends_on_them(done):
     assert redone(done, *sheet) == CHAIN | COMBINED
     assert list(table(done / "out" / "frames.ecsv")["up_pa_deg"]) == [30, 120]
     (done / "raw" / "b.fits").unlink()
-    assert redone(done, *stricter) == {"fit_orbits": 1} | SUMMARIES
+    assert redone(done, *stricter) == {"fit_orbits": 1, "publish_target": 1} | SUMMARIES
     assert (
         len(table(done / "out" / "frames.ecsv"))
         == len(table(done / "out" / "astrometry.ecsv"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
@@ -22,9 +22,12 @@ from dehalo._formats import layouts
 from dehalo._formats.calibrated import diffraction_px
 from dehalo._formats.cells import limit_rows
 from dehalo._formats.detection import candidate_rows, outline_rows
-from dehalo._formats.tables import to_table
+from dehalo._formats.tables import rows_of, to_table
 from dehalo._inventory.orientation import sky_matrix
 from dehalo._numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,15 +49,30 @@ class Reduction:
     flags: tuple[str, ...]
     outline: Table = field(default_factory=Table)
     outline_centre: tuple[float, float] = (np.nan, np.nan)
+    _matrix: Any = None
 
     @property
     def moons(self) -> Table:
         """The candidates whose kind is moon."""
         return self.candidates[self.candidates["kind"] == "moon"]
 
+    def plot(self) -> Figure:
+        """The data, the object, the PSF, the residuals, the significance with the candidates, and the limits."""
+        from dehalo._plots.notebook import draw_reduction
+
+        images = {"Data": self.model + self.residual - self.model.min(), "Object": self.object, "PSF": self.psf}
+        images |= {"Residuals": self.residual * np.sqrt(self.weight), "Significance": self.sigma}
+        return draw_reduction(images, rows_of(self.candidates), rows_of(self.limits), self._matrix)
+
     def __repr__(self) -> str:
-        sizes = f"body {self.diameter_px:.1f} px, PSF {self.psf_fwhm_px:.1f} px"
-        return f"<Reduction: {len(self.moons)} moons, {sizes}, flags {self.flags}>"
+        sizes, flags = f"body {self.diameter_px:.1f} px, PSF {self.psf_fwhm_px:.1f} px", " ".join(self.flags) or "none"
+        lines = [f"<Reduction: {len(self.moons)} moons of {len(self.candidates)} candidates, {sizes}, flags: {flags}"]
+        for moon in rows_of(self.moons):
+            place = "x {x:.1f}, y {y:.1f}" + ", east {east_mas:+.1f}, north {north_mas:+.1f} mas" * (
+                self._matrix is not None
+            )
+            lines.append(f"  {place}, dmag {{dmag:.2f}}, S/N {{snr:.1f}}".format_map(moon))
+        return "\n".join(lines) + ">"
 
 
 def reduce_frame(
@@ -104,4 +122,5 @@ def reduce_frame(
         flags=found.primary.flags,
         outline=to_table(layouts.OUTLINE, outline_rows(found.primary, matrix)),
         outline_centre=found.primary.centre,
+        _matrix=None if matrix is None else np.array(matrix),
     )

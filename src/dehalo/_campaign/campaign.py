@@ -8,9 +8,11 @@ from typing import Any
 
 from dehalo._formats import layouts
 from dehalo._formats.atomic import read_json, writing
+from dehalo._formats.latex import write_astrometry
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import columns, to_ecsv, write_orbitize, write_table
 from dehalo._formats.targets import numbered
+from dehalo._formats.vetting import judged_epochs
 from dehalo._workflow import ledger
 from dehalo._workflow.job import Job
 from dehalo._workflow.outcome import frame_outcome, other_failures
@@ -28,17 +30,24 @@ class Campaign:
     failures: list[Row]
     warnings: list[str]
     pictures: set[str]
+    published: dict[str, Any]
+    unmatched: list[Row]  # verdicts
 
     def astrometry(self) -> list[Row]:
-        """Each moon of each epoch, with its number and distance where the target's orbits or ephemeris give them."""
-        linked = {(row["epoch"], row["track"]): row for target in self.targets.values() for row in target["residuals"]}
+        """Each moon of each epoch, and each one rejected, with its number and distance where they are known."""
+        linked = {
+            (row.get("epoch"), row.get("track")): row for target in self.targets.values() for row in target["residuals"]
+        }
         rows = []
         for name, epoch in self.epochs.items():
-            for moon in (moon for moon in epoch["moons"] if moon["kind"] == "moon"):
+            for moon in (moon for moon in epoch["moons"] if "moon" in (moon["kind"], moon["pipeline_kind"])):
                 link = linked.get((name, moon["track"]), {})
                 extra = {"moon": link["moon"] if link.get("used") else None, "separation_km": link.get("separation_km")}
                 rows.append(moon | extra | {"target": epoch["target"], "epoch": name})
         return sorted(rows, key=lambda row: (row["target"], row["mjd"] or 0, row["epoch"], row["track"]))
+
+    def moons(self) -> list[Row]:
+        return [row for row in self.astrometry() if row["kind"] == "moon"]
 
     def headline(self) -> Row:
         """What the terminal says at the end of a run."""
@@ -57,7 +66,7 @@ class Campaign:
         ]
         counts = {status: statuses.count(status) for status in ("ok", "failed", "skipped")}
         return counts | {
-            "moons": self.astrometry(),
+            "moons": self.moons(),
             "orbits": orbits,
             "failures": failed + self.failures,
             "warnings": self.warnings,
@@ -69,13 +78,21 @@ def gather(job: Job) -> Campaign:
     plan, jobs = read_json(ledger.PLAN), job.recipe["after"]
     frames = [frame_outcome(row, jobs, job.receipts) for row in plan["rows"]]
     target_of = {frame["epoch"]: frame["target"] for frame in frames}
-    epochs = {
-        name: epoch | {"target": target_of[name]} for name, epoch in job.results("combine_epoch").items() if epoch
-    }
+    verdicts = job.inputs["verdicts"]
+    results = judged_epochs(job.results("combine_epoch"), verdicts)
+    epochs = {name: epoch | {"target": target_of[name]} for name, epoch in results.items() if epoch}
+    unmatched = [
+        row for name, rows in verdicts.items() for row in (epochs[name]["unmatched"] if name in epochs else rows)
+    ]
+    warnings = plan["warnings"] + [
+        f"vetting: the verdict '{row['verdict']}' at east {row['east_mas']:g}, north {row['north_mas']:g} mas in"
+        f" {row['epoch']} matches no candidate. Judge it again on the vetting page, or delete its row"
+        for row in unmatched
+    ]
     pictures = {name for rule in ("plot_epoch", "plot_target") for name in job.results(rule)}
-    return Campaign(
-        frames, epochs, job.results("fit_orbits"), other_failures(jobs, job.receipts), plan["warnings"], pictures
-    )
+    published = job.results("publish_epoch") | job.results("publish_target")
+    failures = other_failures(jobs, job.receipts)
+    return Campaign(frames, epochs, job.results("fit_orbits"), failures, warnings, pictures, published, unmatched)
 
 
 def _retire_stale(job_keys: list[str], current: set[str]) -> None:
@@ -102,4 +119,5 @@ def write_summary(job: Job, campaign: Campaign) -> None:
     write_table(Path("frames.ecsv"), layouts.FRAMES, campaign.frames, job.provenance, warnings=campaign.warnings)
     _write_candidates(campaign.frames, job.provenance)
     write_table(Path("astrometry.ecsv"), layouts.ASTROMETRY, campaign.astrometry(), job.provenance)
+    write_astrometry(Path("astrometry.tex"), campaign.moons())
     write_orbitize(Path("orbitize.csv"), [row for target in campaign.targets.values() for row in numbered(target)])

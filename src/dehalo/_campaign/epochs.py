@@ -9,20 +9,24 @@ import numpy as np
 from dehalo._combine.views import CEILING_STEP, View
 from dehalo._errors import DataError
 from dehalo._formats.ephemeris import read_ephemeris
-from dehalo._formats.products import read_images
+from dehalo._formats.products import Product, read_images
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.geometry import Geometry
 
 IN_PIXELS = [[-1.0, 0.0], [0.0, 1.0]]  # leaves a frame of unknown orientation as it is
 
 
+def geometry_of(detection: Product) -> Geometry:
+    facts, figures = detection.state["facts"], detection.state["figures"]
+    origin = np.array([figures["x"], figures["y"]])
+    return Geometry(np.array(facts["matrix"] or IN_PIXELS), origin, detection.images.get("DISTORTION"))
+
+
 def read_view(path: Path, name: str) -> View:
     product = read_images(path, "NUMERATOR", "DENOMINATOR", "CEILING", "RESPONSE", "BODY", "DISTORTION")
     images, facts, figures = product.images, product.state["facts"], product.state["figures"]
     weight = images["DENOMINATOR"]
-    geometry = Geometry(
-        np.array(facts["matrix"] or IN_PIXELS), np.array([figures["x"], figures["y"]]), images.get("DISTORTION")
-    )
+    geometry = geometry_of(product)
     return View(
         name=name,
         mjd=facts["mjd"],

@@ -20,6 +20,7 @@ from dehalo._formats.targets import write_target
 from dehalo._formats.text import to_number
 from dehalo._inventory.listing import content_hash
 from dehalo._plots.orbits import draw_orbits
+from dehalo._plots.paper import draw_orbit
 from dehalo._workflow import ledger
 from dehalo._workflow.digests import code_digest
 
@@ -81,6 +82,7 @@ def orbit(arguments: Namespace) -> int:
         folder, tables, samples(tables["orbits"]), Provenance(code_digest("fit_orbits"), {"orbits": settings}, inputs)
     )
     draw_orbits(folder / "orbits.png", tables)
+    draw_orbit(folder / "orbit", tables)
     for row in tables["orbits"]:
         say(
             f"{orbit_line(row)}, rms {row['rms_mas']:.2f} mas on {row['points']} points"

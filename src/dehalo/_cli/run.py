@@ -16,6 +16,7 @@ from dehalo._config.settings import Config, from_assignment, from_file, resolve
 from dehalo._errors import ConfigError
 from dehalo._formats.astrometry import read_astrometry
 from dehalo._formats.atomic import read_json
+from dehalo._formats.vetting import read_verdicts
 from dehalo._inventory.instruments import Instruments
 from dehalo._inventory.listing import RESULT_FOLDERS, list_files
 from dehalo._inventory.sheet import Sheet
@@ -43,6 +44,7 @@ def _settings(arguments: Namespace) -> Config:
     )
     Instruments(config["instrument"]["files"], config["instrument"]["name"])
     Sheet(config["frame_sheet"])
+    read_verdicts(config["vetting"])
     if ephemeris := config["ephemeris"]:
         from dehalo._formats.ephemeris import read_ephemeris
 

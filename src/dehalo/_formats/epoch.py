@@ -195,6 +195,7 @@ def write_epoch(folder: Path, epoch: Epoch, target: str, provenance: Provenance)
         "frames": len(epoch.views),
         "span": [epoch.minutes.min(), epoch.minutes.max()],
         "on_sky": on_sky,
+        "frame_ids": [view.name for view in epoch.views],
         "width_mas": width,
     }
     diameter = float(np.median([view.diameter_mas for view in epoch.views]))

@@ -26,7 +26,11 @@ MOONS = columns(
 )
 PHOTOMETRY = columns("track:int kind:str filter:str wavelength_um dmag dmag_err contrast contrast_err snr frames:int")
 MEASUREMENTS = columns(f"track:int frame:str mjd x y {_OFFSETS} contrast contrast_err snr detected:bool")
-ASTROMETRY = columns("target:str epoch:str moon:int") | MOONS | columns("separation_km")
+ASTROMETRY = (
+    columns("target:str epoch:str moon:int")
+    | MOONS
+    | columns("separation_km pipeline_kind:str verdict:str verdict_note:str")
+)
 ORBITS = columns(
     "moon:int kind:str origin:str period_d period_err_d a_km a_err_km e e_err i_deg i_err_deg node_deg node_err_deg"
     " peri_deg"

@@ -88,8 +88,11 @@ def write_table(path: Path, layout: Mapping[str, type], rows: Rows, provenance: 
 
 
 def read_table(path: Path) -> list[dict[str, Any]]:
-    """Rows of plain values, with None where masked."""
-    table = Table.read(path, format="ascii.ecsv")
+    return rows_of(Table.read(path, format="ascii.ecsv"))
+
+
+def rows_of(table: Table) -> list[dict[str, Any]]:
+    """Plain values, with None where masked."""
     return [
         dict(zip(table.colnames, row, strict=True))
         for row in zip(*(column.tolist() for column in table.itercols()), strict=True)

@@ -109,7 +109,8 @@ def _solutions(
 
 def _relation(one: Solution, other: Solution, span_d: float) -> str:
     """same, mirror or alias."""
-    errors = np.sqrt(np.minimum(np.diag(one.covariance)[:4], np.diag(other.covariance)[:4]))
+    pick = np.minimum if one.free == other.free else np.maximum  # a precession only loosens the same solution
+    errors = np.sqrt(pick(np.diag(one.covariance)[:4], np.diag(other.covariance)[:4]))
     rate, size = abs(one.orbit.rate - other.orbit.rate), abs(np.log(one.orbit.a_km / other.orbit.a_km))
     if rate > max(min(1 / span_d, 0.01 * one.orbit.rate), 2 * errors[0]) or size > max(SAME_SIZE, 2 * errors[1]):
         return "alias"

@@ -18,12 +18,12 @@ from dehalo._numerics.arrays import Array
 MOON, OTHER = "#009e73", "#e69f00"
 SIGNED = "RdBu_r"
 NORTH_UP = np.array([[-1.0, 0], [0, 1]])
-matplotlib.rcParams.update(
-    {"font.size": 8, "axes.titlesize": 9, "text.parse_math": False, "axes.formatter.use_mathtext": False}
-)
+STYLE = {"font.size": 8, "axes.titlesize": 9, "text.parse_math": False, "axes.formatter.use_mathtext": False}
+VECTOR = {"pdf.fonttype": 42, "svg.hashsalt": "dehalo"}  # journals refuse type 3 fonts
 
 
 def new_figure(width: float, height: float) -> Figure:
+    matplotlib.rcParams.update(STYLE | VECTOR)  # type: ignore[arg-type]
     figure = Figure((width, height), dpi=100)
     FigureCanvasAgg(figure)
     return figure
@@ -32,6 +32,12 @@ def new_figure(width: float, height: float) -> Figure:
 def save(figure: Figure, path: Path) -> None:
     with writing(path) as partial:
         figure.canvas.print_png(partial, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
+
+
+def save_for_paper(figure: Figure, stem: Path) -> None:
+    for form, undated in (("pdf", "CreationDate"), ("svg", "Date")):
+        with writing(stem.with_suffix(f".{form}")) as partial:
+            figure.savefig(partial, format=form, metadata={undated: None})
 
 
 def show(axes: Axes, image: Array, extent: tuple[float, ...], title: str, bar: str, **options: Any) -> None:

@@ -13,6 +13,7 @@ from dehalo._campaign.campaign import Campaign, Row
 from dehalo._formats.atomic import write_text
 from dehalo._inventory.listing import target_id
 from dehalo._plots.sprites import CUTOUT_PX, MOST_CUTOUTS
+from dehalo._report.vetting import vetting_data
 from dehalo._version import __version__
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -60,6 +61,7 @@ def write_report(folder: Path, campaign: Campaign, *, intermediates: bool) -> No
         "MOST_CUTOUTS": MOST_CUTOUTS,
         "epochs": campaign.epochs,
         "pictures": campaign.pictures,
+        "published": campaign.published,
     }
     written = set()
 
@@ -101,8 +103,9 @@ def write_report(folder: Path, campaign: Campaign, *, intermediates: bool) -> No
             pages=pages,
             number=number + 1,
         )
-    for name in ("report.css", "report.js"):
+    for name in ("report.css", "report.js", "vetting.js"):
         write_text(folder / name, (TEMPLATES / name).read_text(encoding="utf-8"))
+    page("vetting.html", "vetting.html", data=vetting_data(campaign))
     page(
         "index.html",
         "index.html",

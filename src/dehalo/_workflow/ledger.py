@@ -47,6 +47,7 @@ RULES = {
         "epochs/{}", ("moons.ecsv", "stack.fits", "limits.ecsv", "measurements.ecsv", "photometry.ecsv", "moons.reg"), 2
     ),
     "plot_epoch": Rule("report/epochs/{}", ("overview.png", "tracks.png", "bodies.png"), 2),
+    "publish_epoch": Rule("report/epochs/{}", ("stamps.png", "image.pdf", "image.svg", "limits.pdf", "limits.svg"), 2),
     "link_orbits": Rule("", (), 3),
     "search_orbits": Rule("", (), 3),
     "fit_orbits": Rule(
@@ -62,9 +63,10 @@ RULES = {
         ),
         3,
     ),
-    "plot_target": Rule("report/targets/{}", ("orbits.png",), 3),
-    "summarise": Rule("", ("frames.ecsv", "candidates.ecsv", "astrometry.ecsv", "orbitize.csv"), 4),
-    "report": Rule("report", ("index.html",), 4),
+    "plot_target": Rule("report/targets/{}", ("orbits.png", "orbit.pdf", "orbit.svg"), 3),
+    "publish_target": Rule("report/targets/{}", ("limits.pdf", "limits.svg"), 3),
+    "summarise": Rule("", ("frames.ecsv", "candidates.ecsv", "astrometry.ecsv", "astrometry.tex", "orbitize.csv"), 4),
+    "report": Rule("report", ("index.html", "vetting.html"), 4),
 }
 
 

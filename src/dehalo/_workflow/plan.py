@@ -10,6 +10,7 @@ from dehalo._config.settings import Config
 from dehalo._errors import ConfigError
 from dehalo._formats.atomic import read_json, to_json
 from dehalo._formats.provenance import FORMAT_VERSION
+from dehalo._formats.vetting import by_epoch, read_verdicts
 from dehalo._inventory.catalogue import Catalogue
 from dehalo._inventory.copies import drop_copies
 from dehalo._inventory.epochs import assign_epochs, group_by
@@ -33,7 +34,7 @@ FORMAT_1_HASHES = ledger.STATE / "hashes.json"
 
 def named_files(config: Config) -> list[str]:
     """The files, other than frames, that the config points to."""
-    given = [config[key] for key in ("frame_sheet", *PER_TARGET)] + list(config["calibration"].values())
+    given = [config[key] for key in ("frame_sheet", "vetting", *PER_TARGET)] + list(config["calibration"].values())
     files = [path for value in given for path in (value.values() if isinstance(value, dict) else [value])]
     return [path for path in files if isinstance(path, str)] + definition_files(config["instrument"]["files"])
 
@@ -107,8 +108,11 @@ def make_plan(config: Config, root: Path) -> Plan:
         group_by(science, lambda entry: entry["target"]).values(),
         [entry for entry in science if entry["psf_star"]],
     )
+    verdicts = by_epoch(read_verdicts(config["vetting"]), sorted({entry["epoch"] for entry in science}))
     for frames in targets:
-        add_target(plan, config, frames, stars, {key: file(_file_of(config[key], frames)) for key in PER_TARGET})
+        add_target(
+            plan, config, frames, stars, verdicts, {key: file(_file_of(config[key], frames)) for key in PER_TARGET}
+        )
     if isinstance(config["positions"], str) and sum(not frames[0]["psf_star"] for frames in targets) > 1:
         raise ConfigError("positions: there are several targets. Say whose they are, as in --set positions.Sylvia=FILE")
     for key in (key for key in PER_TARGET if isinstance(config[key], dict)):
@@ -116,8 +120,8 @@ def make_plan(config: Config, root: Path) -> Plan:
         plan.warnings += [f"{key}: no target is named '{name}'" for name in unused]
     columns, everything = ROW_KEYS.split(), list(plan.recipes)
     plan.rows = [{key: entry[key] for key in columns} for entry in entries]
-    inputs = {"inventory": short_hash(to_json([plan.rows, plan.warnings]), 20)}
+    inputs = {"inventory": short_hash(to_json([plan.rows, plan.warnings]), 20), "verdicts": verdicts}
     summary = plan.add("summarise", ledger.CAMPAIGN, inputs=inputs, after=everything)
     kept = {"keep_intermediates": config["run"]["keep_intermediates"]}
-    plan.add("report", ledger.CAMPAIGN, settings=kept, after=[summary, *everything])
+    plan.add("report", ledger.CAMPAIGN, settings=kept, inputs={"verdicts": verdicts}, after=[summary, *everything])
     return plan

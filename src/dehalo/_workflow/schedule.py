@@ -16,7 +16,11 @@ from dehalo._workflow import ledger, staleness
 from dehalo._workflow.recipes import Plan
 
 RUNS = ledger.STATE / "runs"  # markers of the inventory and of the batches of the run under way
-BATCHED = (ledger.FRAME_CHAIN, ("combine_epoch", "plot_epoch"), ("fit_orbits", "plot_target"))
+BATCHED = (
+    ledger.FRAME_CHAIN,
+    ("combine_epoch", "plot_epoch", "publish_epoch"),
+    ("fit_orbits", "plot_target", "publish_target"),
+)
 LARGEST_BATCH = 16
 
 

@@ -11,7 +11,14 @@ from dehalo._workflow import ledger
 from dehalo._workflow.recipes import Plan, pixel_count
 
 
-def _add_epoch(plan: Plan, config: Config, inputs: dict[str, Any], members: list[Entry], stars: list[Entry]) -> str:
+def _add_epoch(
+    plan: Plan,
+    config: Config,
+    inputs: dict[str, Any],
+    members: list[Entry],
+    stars: list[Entry],
+    verdicts: dict[str, Any],
+) -> str:
     name, references = members[0]["epoch"], [star["id"] for star in psf_stars(members, stars)]
     own = [ledger.job_key("detect", entry["id"]) for entry in members]
     key = plan.add(
@@ -24,17 +31,31 @@ def _add_epoch(plan: Plan, config: Config, inputs: dict[str, Any], members: list
     )
     if len(members) > 1:
         plan.add("plot_epoch", name, after=[key, *own], pixels=pixel_count(members[0]))
+    plan.add(
+        "publish_epoch",
+        name,
+        settings={"keep_intermediates": config["run"]["keep_intermediates"]},
+        inputs={"verdicts": verdicts.get(name, [])},
+        after=[key, *own],
+        pixels=pixel_count(members[0]),
+    )
     return key
 
 
-def add_target(plan: Plan, config: Config, frames: list[Entry], stars: list[Entry], files: dict[str, Any]) -> None:
+def add_target(
+    plan: Plan, config: Config, frames: list[Entry], stars: list[Entry], verdicts: dict[str, Any], files: dict[str, Any]
+) -> None:
     """`files` are the target's own among those that the config names, such as its `ephemeris`."""
-    name, inputs = target_id(frames[0]["target"]), {"target": frames[0]["target"]} | files
+    name = target_id(frames[0]["target"])
+    inputs: dict[str, Any] = {"target": frames[0]["target"]} | files
     seen = {key: inputs[key] for key in ("target", "ephemeris")}
     epochs = [
-        _add_epoch(plan, config, seen, members, stars)
+        _add_epoch(plan, config, seen, members, stars, verdicts)
         for members in group_by(frames, lambda entry: entry["epoch"]).values()
     ]
+    # A note changes no orbit.
+    names = [ledger.name_of(key) for key in epochs if ledger.name_of(key) in verdicts]
+    inputs["verdicts"] = {epoch: [row | {"note": ""} for row in verdicts[epoch]] for epoch in names}
     orbits, after = config["orbits"], list(epochs)
     pixels = sum(min(plan.recipes[key]["pixels"], 8 * pixel_count(frames[0])) for key in epochs)
     feasible = inputs["ephemeris"] is not None and (len(epochs) >= orbits["min_epochs"] or bool(inputs["positions"]))
@@ -58,3 +79,4 @@ def add_target(plan: Plan, config: Config, frames: list[Entry], stars: list[Entr
     )
     if feasible:
         plan.add("plot_target", name, after=[fit])
+    plan.add("publish_target", name, inputs={"verdicts": inputs["verdicts"]}, after=epochs)

@@ -1,0 +1,80 @@
+"""Figures for a paper, one column wide, as PDF and SVG."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dehalo._numerics.arrays import Array
+from dehalo._plots.orbits import draw_sky
+from dehalo._plots.style import MOON, NORTH_UP, compass, limit_curve, new_figure, save_for_paper
+
+Row = dict[str, Any]
+COLUMN_INCHES = 3.5
+MOST_CURVES = 200
+
+
+def _axes(height: float) -> Axes:
+    return new_figure(COLUMN_INCHES, height).add_axes((0.17, 0.42 / height, 0.8, 1 - 0.5 / height))
+
+
+def scale_bar(axes: Axes, width: float, unit: str, colour: str) -> None:
+    """A round length, for axes that are `width` across."""
+    power = 10 ** np.floor(np.log10(width / 4))
+    length = max(step * power for step in (1, 2, 5) if step * power <= width / 4)
+    axes.plot(
+        [0.05, 0.05 + length / width], [0.05, 0.05], color=colour, lw=2, transform=axes.transAxes, solid_capstyle="butt"
+    )
+    axes.text(
+        0.05 + length / width / 2, 0.07, f"{length:g} {unit}", color=colour, ha="center", transform=axes.transAxes
+    )
+
+
+def draw_image(stem: Path, residual: Array, body: Array, half_mas: float, moons: list[Row], *, on_sky: bool) -> None:
+    """The halo-free image, with the deconvolved body in its place. Without `on_sky`, lengths are in pixels."""
+    figure, extent = new_figure(COLUMN_INCHES, COLUMN_INCHES + 0.45), (half_mas, -half_mas, -half_mas, half_mas)
+    axes = figure.add_axes((0.01, 0.125, 0.98, 0.87), xticks=[], yticks=[], facecolor="black")
+    drawn = axes.imshow(residual, cmap="inferno", vmin=-2, vmax=10, origin="lower", extent=extent, interpolation="none")
+    axes.imshow(
+        np.where(body > 0.05, body, np.nan), cmap="gray", vmin=0, origin="lower", extent=extent, interpolation="none"
+    )
+    figure.colorbar(drawn, cax=figure.add_axes((0.1, 0.095, 0.8, 0.02)), orientation="horizontal").set_label(
+        "residual / its spread", labelpad=1
+    )
+    for moon in moons:
+        axes.plot(moon["east_mas"], moon["north_mas"], "o", ms=20, mfc="none", mec=MOON, scalex=False, scaley=False)
+    scale_bar(axes, 2 * half_mas, "mas" if on_sky else "px", "white")
+    if on_sky:
+        compass(axes, NORTH_UP, "white")
+    save_for_paper(figure, stem)
+
+
+def draw_limits(stem: Path, epochs: list[Row]) -> None:
+    """Those of the deepest epoch, with the moons of all and, in grey, the other epochs' 95% limits."""
+    epochs = [
+        epoch for epoch in epochs if epoch["limits"] and epoch["on_sky"] == any(other["on_sky"] for other in epochs)
+    ]
+    axes = _axes(2.7)
+    if epochs:
+        deepest, *others = sorted(epochs, key=lambda epoch: -np.median([row["dmag_95"] for row in epoch["limits"]]))
+        for limits in (epoch["limits"] for epoch in others[:MOST_CURVES] if epoch["on_sky"]):
+            axes.plot(
+                [row["separation_mas"] / 1000 for row in limits],
+                [row["dmag_95"] for row in limits],
+                color="0.8",
+                lw=0.5,
+            )
+        limit_curve(
+            axes, deepest["limits"], [moon for epoch in epochs for moon in epoch["moons"] if moon["kind"] == "moon"]
+        )
+    axes.set(title="", ylabel="\N{GREEK CAPITAL LETTER DELTA}m (mag)")
+    save_for_paper(axes.figure, stem)  # type: ignore[arg-type]
+
+
+def draw_orbit(stem: Path, tables: Row | None) -> None:
+    axes = _axes(3.3)
+    draw_sky(axes, tables)
+    save_for_paper(axes.figure, stem)  # type: ignore[arg-type]
