@@ -6,13 +6,19 @@ One small frame is reduced. Its products then stand in for those of every other 
 import argparse
 import os
 import shutil
+import signal
+import subprocess
+import sys
 import tempfile
+import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from common import measured, row
 
 # isort: split
+import psutil
 from astropy.io import fits
 
 from dehalo._config.files import WORKFLOW
@@ -20,7 +26,7 @@ from dehalo._config.settings import resolve
 from dehalo._formats.atomic import read_json, write_json
 from dehalo._simulate.campaigns import moving_shots, write_sequence
 from dehalo._simulate.optics import INFRARED
-from dehalo._workflow import ledger
+from dehalo._workflow import environment, ledger
 
 CAMERA, PER_EPOCH, PER_TARGET = replace(INFRARED, size=96, body_radius=10.0), 10, 100
 
@@ -40,6 +46,20 @@ def stand_in(model: Path, out: Path) -> None:
             )
 
 
+def until_the_first_job(raw: Path, out: Path) -> tuple[float, float]:
+    """Seconds from `dehalo run` to the log of a frame's first job, and the most MB that its processes held together."""
+    start, most = time.perf_counter(), 0
+    with subprocess.Popen([sys.executable, "-m", "dehalo", "run", raw, "--out", out], stderr=subprocess.DEVNULL) as run:
+        while not any(out.glob("logs/new-*/calibrate.log")) and run.poll() is None:
+            with suppress(psutil.Error):
+                own = psutil.Process(run.pid)
+                most = max(most, sum(process.memory_info().rss for process in (own, *own.children(recursive=True))))
+            time.sleep(0.1)
+        seconds = time.perf_counter() - start
+        run.send_signal(signal.SIGTERM)
+    return seconds, most / 2**20
+
+
 def one_size(folder: Path, count: int, keep: Path | None) -> None:
     raw, out = folder / f"raw{count}", folder / f"out{count}"
     raw.mkdir()
@@ -53,15 +73,18 @@ def one_size(folder: Path, count: int, keep: Path | None) -> None:
             }
         )
         fits.writeto(raw / f"f{index}.fits", image[:32, :32], header)
-    write_json(out / "config.json", resolve(("benchmark", {"inputs": [raw], "out": out})))
-    dry_run, scripts = ("-m", "dehalo", "run", raw, "--out", out, "--dry-run"), WORKFLOW / "scripts"
-    costs = [measured(*dry_run), measured(scripts / "inventory.py", "config.json", cwd=out)]
+    write_json(
+        out / environment.SETTINGS, {"config": resolve(("benchmark", {"inputs": [raw], "out": out})), "forced": []}
+    )
+    scripts = WORKFLOW / "scripts"
+    costs = [measured(scripts / "inventory.py", "inventory.done", ".", cwd=out)]
     stand_in(folder / "model", out)
     costs += [measured(scripts / f"{rule}.py", "campaign", cwd=out) for rule in ("summarise", "report")]
-    costs += [measured(*dry_run), measured(*dry_run[:-1], "--", "--dry-run", "--quiet")]
     if keep:
         shutil.copytree(out / "report", keep, dirs_exist_ok=True)
-    row(count, *(f"{seconds:.1f} s, {memory:.0f} MB" for seconds, memory in costs))
+    header["MJD-OBS"] += 1 / 1440
+    fits.writeto(raw / "new.fits", image, header)
+    row(count, *(f"{seconds:.0f} s, {memory:.0f} MB" for seconds, memory in (*costs, until_the_first_job(raw, out))))
 
 
 if __name__ == "__main__":
@@ -72,15 +95,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_sequence(Path(scratch), "model", CAMERA, 1, moving_shots(CAMERA, 1, [(300, 60)], count=2))
         measured("-m", "dehalo", "run", Path(scratch, "raw"), "--out", Path(scratch, "model"))
-        row(
-            "Frames",
-            "Dry run, all new",
-            "Inventory",
-            "Summary",
-            "Report",
-            "Dry run, all done",
-            "Snakemake's planning",
-            header=True,
-        )
+        row("Frames", "First inventory", "Summary", "Report", "One new frame, until its job starts", header=True)
         for frames in arguments.counts:
             one_size(Path(scratch), frames, arguments.keep_report)

@@ -20,7 +20,8 @@ from astropy.io import fits
 result = dehalo.reduce_frame(fits.getdata(sys.argv[1]), mask=None, scale_mas=10, up_pa_deg=30, mirrored=False,
                              settings={"detect.threshold": 6, "deconvolve": {"max_alternations": 30}})
 print(result.moons["east_mas"][0], result.moons["north_mas"][0], result.moons["dmag"][0], result.diameter_px)
-print(*dehalo.__all__, *(name for name in dir(result) if name[0] != "_"), *result.candidates.colnames, *result.limits.colnames)
+print(*dehalo.__all__, *(name for name in dir(result) if name[0] != "_"),
+      *result.candidates.colnames, *result.limits.colnames)
 """
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("releases")]
 

@@ -87,12 +87,12 @@ def test_random_edits_give_the_tables_of_a_fresh_run(tmp_path):
     campaign.add()
     dehalo_run(*campaign.call(campaign.out))
     edits = campaign.rng.permutation(["add", "replace", "move", "remove", "change", "delete", "kill", "move"])
-    for step, pair in enumerate(edits.reshape(-1, 2)):
-        for edit in sorted(pair, key=lambda name: name != "delete"):
+    for step, batch in enumerate(edits.reshape(2, -1)):
+        for edit in sorted(batch, key=lambda name: name != "delete"):
             getattr(campaign, edit)()
         for out in (campaign.out, tmp_path / f"fresh{step}"):
             dehalo_run(*campaign.call(out))
-        assert tables(campaign.out) == tables(tmp_path / f"fresh{step}"), pair
+        assert tables(campaign.out) == tables(tmp_path / f"fresh{step}"), batch
 
 
 def test_a_move_redoes_no_frame_and_a_setting_taken_back_none_either(tmp_path):
@@ -139,10 +139,10 @@ def test_plain_snakemake_needs_neither_its_records_nor_its_triggers(tmp_path):
     shutil.rmtree(tmp_path / "out" / ".snakemake")
     (tmp_path / "c.yaml").write_text("inputs: [raw]\nout: out\ndetect: {threshold: 500}\n")
     call = ("-s", WORKFLOW / "Snakefile", "--rerun-triggers", "mtime", "--configfile", "c.yaml")
-    assert "rule deconvolve" not in snakemake(tmp_path, *call)
+    assert "localrule deconvolve" not in snakemake(tmp_path, *call)
     assert len(table(tmp_path / "out" / "candidates.ecsv")) == 0
     assert "Nothing to be done" in snakemake(tmp_path, *call)
-    assert "rule plot_frame" in snakemake(tmp_path, *call, "--forcerun", "plot_frame")
+    assert "localrule plot_frame" in snakemake(tmp_path, *call, "--forcerun", "plot_frame")
 
 
 @slow

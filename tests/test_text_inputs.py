@@ -6,8 +6,10 @@ from support import describe, write_frame
 
 from dehalo._config.settings import from_assignment, from_file, resolve, schema
 from dehalo._errors import ConfigError, DataError
+from dehalo._formats.dates import parse_mjd
 from dehalo._formats.ephemeris import read_ephemeris
 from dehalo._formats.tables import write_csv
+from dehalo._formats.text import to_number
 from dehalo._inventory.sheet import Sheet
 
 CONFIG = "detect:\n  threshold: 6.5\ndeconvolve:\n  epsilon: 0.001\ninstrument:\n  target: 0433\n  raw: false\n"
@@ -19,6 +21,7 @@ CONFIG = "detect:\n  threshold: 6.5\ndeconvolve:\n  epsilon: 0.001\ninstrument:\
         CONFIG.encode("utf-8-sig"),
         CONFIG.replace("\n", "\r\n").encode("utf-16"),
         CONFIG.encode("utf-16-le"),
+        ("```yaml\n# café\n" + CONFIG.replace("  ", "\t") + "```\n").encode("cp1252"),
         CONFIG.replace("0.001", "1e-3").replace("6.5", "6,5").encode(),
         CONFIG.replace("detect", "Detect").replace("false", "No").replace("6.5", "'6.5'").encode(),
         CONFIG.replace("detect:\n  ", "detect.").encode(),
@@ -45,7 +48,7 @@ def test_config_forms(tmp_path, content):
         (b"detect:\n  threshold: -1", "detect.threshold.*minimum"),
         (b"detect: 6", "detect: '6' is not of type"),
         (b"instrument:\n  scale_mas: 9,971", "ambiguous"),
-        (b"detect:\n\tthreshold: 6", "line 2"),
+        (b"detect:\n  false_alarm: 0.1\n\tthreshold: 6", "line 3"),
         (b"detect: {}\ndetect: {}", "given twice"),
         (b"instrument:\n  target: Cl\xe9o", "line 2: the text is not UTF-8"),
         (b"- a list", "key: value"),
@@ -169,6 +172,32 @@ def test_ephemeris_errors(tmp_path, text, message):
     (tmp_path / "e.txt").write_text(text)
     with pytest.raises(ConfigError, match=message):
         read_ephemeris(str(tmp_path / "e.txt"))
+
+
+@pytest.mark.parametrize("text", ["52,401.5", "52.401,5", "52 401,5", "52'401.5", "\uff15\uff12401.5"])
+def test_numbers_with_one_meaning(text):
+    assert to_number(text) == 52401.5
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "24 Aug 2019 18:00",
+        "Aug 24, 2019 6:00 PM",
+        "24.08.2019 18:00",
+        "2019-08-24T20:00+02:00",
+        "2019 Aug 24.75",
+        "8/24/2019 18:00",
+    ],
+)
+def test_dates_with_one_meaning(text):
+    assert parse_mjd(text) == pytest.approx(58719.75)
+
+
+def test_one_date_settles_its_column_and_a_spreadsheets_error_is_no_name(tmp_path):
+    (tmp_path / "s.csv").write_text("path,date_utc,target\nf.fits,03/09/2019 12:00,#N/A\ng.fits,24/08/2019 12:00,\n")
+    (entry,) = describe(write_frame(tmp_path / "f.fits"), frame_sheet=tmp_path / "s.csv")
+    assert (entry["mjd"], entry["target"]) == (58729.5, "Rock")
 
 
 def test_a_csv_export_holds_no_formula(tmp_path):

@@ -12,11 +12,13 @@ from scipy import ndimage
 
 from dehalo._campaign.epochs import geometry_of
 from dehalo._formats.products import read_images
-from dehalo._numerics.arrays import Array
+from dehalo._formats.tables import read_table
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.geometry import Geometry
 
 Row = dict[str, Any]
 IMAGE_SIDE = 401
+DEFECT_PX = 3
 FOLLOWED = 3.0  # FWHM round a moon, within which the frames are added along its track
 
 
@@ -30,6 +32,7 @@ class Scene:
     residual: Array
     psf: Array
     body: Array
+    defects: list[tuple[float, float]]  # (x, y) of hot pixels and cosmic rays
 
     def sample(self, image: Array, offsets: Array, origin: Array | None = None) -> Array:
         """At offsets on the sky from the photocentre, which lies at the pixel `origin` of an image of another grid."""
@@ -50,7 +53,9 @@ def read_scenes(frames: list[str], *, intermediates: bool) -> Iterator[Scene]:
             planes = read_images(folder / "calibrated.fits", "SCI").images["SCI"], residual, fit["PSF"]
         else:
             planes = product.images["MEDIAN_SUB"], product.images["SIGMA"], product.images["RESPONSE"]
-        yield Scene(geometry_of(product), product.state["facts"]["mjd"], *planes, product.images["BODY"])
+        found = read_table(folder / "candidates.ecsv")
+        defects = [(row["x"], row["y"]) for row in found if row["kind"] in ("hot_pixel", "cosmic_ray")]
+        yield Scene(geometry_of(product), product.state["facts"]["mjd"], *planes, product.images["BODY"], defects)
 
 
 def _square(side: int, half_mas: float) -> Array:
@@ -92,7 +97,9 @@ class HaloFree:
             offsets[near] += (
                 1440 * (scene.mjd - moon["mjd"]) * np.array([moon["v_east_mas_min"], moon["v_north_mas_min"]])
             )
-        cleaned = ndimage.median_filter(np.nan_to_num(scene.residual), 3)  # of hot pixels and cosmic rays
+        cleaned = ndimage.median_filter(np.nan_to_num(scene.residual), 3)
+        for x, y in scene.defects:  # once smoothed, they would pass for moons
+            cleaned[(Box.around(x, y, DEFECT_PX) & Box.of(cleaned.shape)).slices] = 0
         values = scene.sample(ndimage.gaussian_filter(cleaned, width / scene.geometry.scale_mas / 4), offsets)
         origin = np.array(scene.body.shape[::-1]) // 2 + scene.geometry.origin - np.rint(scene.geometry.origin)
         self._sums += np.nan_to_num(
@@ -103,4 +110,6 @@ class HaloFree:
         """The residuals in units of their own spread, and the body."""
         total, count, body = self._sums
         image = total / np.sqrt(np.where(count > 0, count, np.nan))
-        return image / (1.4826 * np.nanmedian(np.abs(image)) or 1), body / body.max()
+        return image / (1.4826 * np.nanmedian(np.abs(image)) or 1), body / (
+            np.percentile(body[body > 0], 97) if body.any() else 1
+        )

@@ -7,6 +7,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,12 @@ DATES = (
     "epoch",
     "time",
 )
+# Thousands that nothing else could be: parted by a space, or followed by another mark for the decimals.
+_GROUPED = re.compile(
+    r"(?P<whole>[+-]?\d{1,3}(?P<mark>[ ']|[.,](?=\d{3}[.,]))\d{3}(?:(?P=mark)\d{3})*)"
+    r"(?:(?!(?P=mark))[.,](?P<decimals>\d*))?"
+)
+_SLASHED = re.compile(r"(\d\d?)/(\d\d?)/(\d{4})")
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -68,7 +75,8 @@ def read_text(path: str | Path) -> str:
         text = raw.decode(encoding, "replace" if encoding == "utf-8-sig" else "strict")
     except UnicodeDecodeError as error:
         raise ConfigError(f"{path}: the {encoding.upper()} text is damaged. Save the file again, as UTF-8") from error
-    return re.sub(r"\r+\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").replace("\ufeff", "").rstrip("\x1a")
+    text = re.sub(r"(?m)^```\w*$", "", re.sub(r"\r+\n?", "\n", text))  # as pasted from a chat or a page
+    return text.replace("\N{NO-BREAK SPACE}", " ").replace("\ufeff", "").rstrip("\x1a")
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -94,6 +102,8 @@ for _tag in ("bool", "int", "float", "timestamp", "value"):
 
 def parse_yaml(text: str, source: str) -> Any:
     """Mappings, lists, None and text."""
+    if not re.search(r"(?m)^ +\S", text):  # tabs alone indent as clearly as spaces do
+        text = re.sub(r"(?m)^\t+", lambda tabs: "  " * len(tabs[0]), text)
     try:
         return yaml.load(text, _TextLoader)
     except ConfigError as error:
@@ -107,9 +117,16 @@ def parse_yaml(text: str, source: str) -> Any:
         ) from error
 
 
+def _plain_digits(text: str) -> str:
+    """Full-width characters and thin spaces as ASCII. Superscripts stay, so that they are refused."""
+    return re.sub(r"[\uff01-\uff5e\u2009\u202f]", lambda found: unicodedata.normalize("NFKC", found[0]), text)
+
+
 def to_number(text: str, *, decimal_comma: bool | None = None) -> float:
     """Read a finite number. With `decimal_comma` unknown, a comma that could part thousands is refused."""
-    cleaned = text.strip().replace("\N{MINUS SIGN}", "-")
+    cleaned = re.sub(r"^([\d.,]+)-$", r"-\1", _plain_digits(text).strip().replace("\N{MINUS SIGN}", "-"))
+    if grouped := _GROUPED.fullmatch(cleaned):
+        cleaned = grouped["whole"].replace(grouped["mark"], "") + "." + (grouped["decimals"] or "")
     if "," in cleaned:
         if not decimal_comma and re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cleaned):
             raise ValueError(f"'{text}' is ambiguous: write it with a decimal point and no thousands separator")
@@ -153,11 +170,9 @@ class Row:
         if (column := next((name for name in DATES if name in self.cells), None)) is None:
             raise ConfigError(f"{self.where}: no date. Fill in a column mjd, jd or date_utc")
         text = self.cells[column] + (f" {self.cells['time']}" if column == "date" and "time" in self.cells else "")
-        if re.fullmatch(r"[\d.,eE+]+", text) and text.count(".") < 2:
+        if (mjd := parse_mjd(text, need_time=False)) is None and not re.search(r"[/:]|\d-\d", text):
             value = self.number(column)
             mjd = value - JULIAN_ZERO if value > JULIAN_ZERO else value if "jd" in column or column == "epoch" else None
-        else:
-            mjd = parse_mjd(text, need_time=False)
         if mjd is None or not 15_000 < mjd < 100_000:
             raise ConfigError(
                 f"{self.where}, column {column}: '{text}' is not a date with one meaning."
@@ -185,7 +200,8 @@ def read_rows(path: str | Path, keys: set[str]) -> tuple[dict[str, str], list[Ro
                 return {name: units.get(name, "") for name in names if name}, _body(
                     path, lines, start + 1, names, delimiter
                 )
-    raise ConfigError(f"{path}: no header line with a column named {' or '.join(sorted(keys))}. Add one above the rows")
+    shown = sorted(keys, key=lambda key: (key not in ("path", "mjd", "east_mas", "separation_mas"), key))[:3]
+    raise ConfigError(f"{path}: no header line with a column named {' or '.join(shown)}. Add one above the rows")
 
 
 def _split(lines: list[str], delimiter: str, path: str | Path) -> list[tuple[int, list[str]]]:
@@ -194,6 +210,16 @@ def _split(lines: list[str], delimiter: str, path: str | Path) -> list[tuple[int
         return [(reader.line_num, cells) for cells in reader]
     except csv.Error as error:
         raise ConfigError(f"{path}: not a readable table ({error}). Save it as CSV") from error
+
+
+def _settle_dates(rows: list[Row]) -> None:
+    """One date such as 24/08/2019 shows the order of day and month in its whole column."""
+    for column in DATES:
+        found = [(row, date) for row in rows if (date := _SLASHED.match(row.cells.get(column, "")))]
+        if len(days := {at for _, date in found for at in (1, 2) if int(date[at]) > 12}) == 1:
+            (day,) = days
+            for row, date in found:
+                row.cells[column] = f"{date[3]}-{date[3 - day]}-{date[day]}{date.string[date.end() :]}"
 
 
 def _body(path: str | Path, lines: list[str], start: int, names: list[str], delimiter: str) -> list[Row]:
@@ -215,4 +241,5 @@ def _body(path: str | Path, lines: list[str], start: int, names: list[str], deli
         rows.append(
             Row(where, {name: cell for name, cell in zip(names, cells, strict=False) if cell}, delimiter == ";")
         )
+    _settle_dates(rows)
     return rows

@@ -39,7 +39,13 @@ def draw_image(stem: Path, residual: Array, body: Array, half_mas: float, moons:
     axes = figure.add_axes((0.01, 0.125, 0.98, 0.87), xticks=[], yticks=[], facecolor="black")
     drawn = axes.imshow(residual, cmap="inferno", vmin=-2, vmax=10, origin="lower", extent=extent, interpolation="none")
     axes.imshow(
-        np.where(body > 0.05, body, np.nan), cmap="gray", vmin=0, origin="lower", extent=extent, interpolation="none"
+        np.where(body > 0.05, body, np.nan),
+        cmap="gray",
+        vmin=0,
+        vmax=1.1,
+        origin="lower",
+        extent=extent,
+        interpolation="none",
     )
     figure.colorbar(drawn, cax=figure.add_axes((0.1, 0.095, 0.8, 0.02)), orientation="horizontal").set_label(
         "residual / its spread", labelpad=1

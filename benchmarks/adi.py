@@ -1,0 +1,102 @@
+"""dehalo beside PCA-ADI from pyKLIP, on the same pupil-tracking sequences. It needs `pip install ".[benchmarks]"`.
+
+The moons stand still on the sky and pyKLIP is given the true centres and its best number of modes, all in its favour.
+Each method's threshold is its own highest false peak, so the depths are at equal false alarms.
+"""
+
+import time
+from dataclasses import replace
+from multiprocessing import Pool
+
+from common import row
+
+# isort: split
+import numpy as np
+from epochs import COMBINE, reduce_shots
+from pyklip.klip import klip_math
+from scipy import ndimage
+
+from dehalo._combine.epoch import combine
+from dehalo._inventory.orientation import sky_matrix
+from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.geometry import Geometry
+from dehalo._numerics.robust import spread
+from dehalo._simulate.campaigns import Shot, sequence
+from dehalo._simulate.optics import INFRARED, Camera
+from dehalo._simulate.scene import expose
+
+# Radius in px, the brightest pixel, and the moons' dmag.
+BODIES = {"point": (0.6, 4e5, 6.5), "small": (4.0, 1e5, 7.0), "large": (14.0, 1.2e4, 8.5)}
+FROM_LIMB, MODES, FRAMES, TURN_DEG = np.array([5.0, 9, 15]), np.array([1, 2, 4, 8]), 12, 3.6
+GRID = Box.around(0, 0, 90)
+
+
+def pca_adi(camera: Camera, seed: int, shots: list[Shot]) -> tuple[Array, float]:
+    """The S/N maps, north up, for each number of modes, and the seconds that they took."""
+    rng, frames, (ys, xs) = np.random.default_rng([seed, 0]), [], np.broadcast_arrays(*GRID.coordinates())
+    exposed = [(scene.photocentre, expose(light, camera, rng)) for scene, light, _ in sequence(camera, seed, shots)]
+    start, ring = time.perf_counter(), (GRID.radius() / (2 * camera.sampling)).astype(int)
+    for (x, y), image in exposed:
+        smooth = ndimage.median_filter(image, 3)
+        noise = np.sqrt(np.maximum(smooth, 0) / camera.electrons_per_adu + camera.read_noise**2)
+        frames.append(
+            ndimage.map_coordinates(
+                np.where(abs(image - smooth) > 6 * noise + 0.1 * smooth, smooth, image), [ys + y, xs + x]
+            )
+        )
+    cube, maps = np.array(frames), np.zeros((MODES.size, *GRID.shape))
+    for index, shot in enumerate(shots):
+        left, others = np.zeros(maps.shape), np.abs(np.arange(len(shots)) - index) > 1
+        for zone in (ring == number for number in np.unique(ring)):
+            left[:, zone] = klip_math(cube[index, zone], cube[others][:, zone], MODES).T
+        geometry = Geometry(np.array(sky_matrix(1, shot.up_pa_deg)), -np.array([GRID.x0, GRID.y0], float))
+        where = np.moveaxis(geometry.to_pixels(np.stack([-xs, ys], -1)), -1, 0)[::-1]
+        maps += [ndimage.map_coordinates(plane, where) for plane in left]
+    narrow, wide = (ndimage.gaussian_filter(maps, (0, *[share * camera.sampling] * 2)) for share in (0.42, 1.0))
+    maps, ring = narrow - wide, (GRID.radius() / camera.sampling).astype(int)
+    for zone in (ring == number for number in np.unique(ring)):
+        maps[:, zone] /= np.array([[spread(plane[zone]) or np.inf] for plane in maps])
+    return maps, time.perf_counter() - start
+
+
+def compare(body: str, seed: int) -> tuple[Array, Array, float, float]:
+    radius, peak, dmag = BODIES[body]
+    camera, angles = replace(INFRARED, body_radius=radius, peak=peak), seed + np.array([0, 2.1, 4.2])
+    places = (1.3 * radius + FROM_LIMB * camera.sampling)[:, None] * np.c_[np.sin(angles), np.cos(angles)]
+    moons = [(east, north, dmag) for east, north in (places * camera.scale_mas).tolist()]
+    shots = [Shot(60500.25 + 3 * index / 1440, TURN_DEG * index, moons) for index in range(FRAMES)]
+    views, seconds = reduce_shots(camera, seed, shots)
+    start, epoch = time.perf_counter(), combine(views, COMBINE)
+    seconds += time.perf_counter() - start
+    gaps = np.array([np.hypot(*(places - found.verdict.track.position / camera.scale_mas).T) for found in epoch.found])
+    near, snr = gaps < camera.sampling, np.array([found.snr for found in epoch.found])
+    ours = (near * snr[:, None]).max(0) / max([epoch.null_snr, *snr[~near.any(1)]])
+    maps, their_seconds = pca_adi(camera, seed, shots)
+    distances = np.array([GRID.radius(-east, north) for east, north in places])
+    empty = (
+        (distances.min(0) > 3 * camera.sampling)
+        & (GRID.radius() > 1.3 * radius + 2 * camera.sampling)
+        & (GRID.radius() < 88)
+    )
+    theirs = np.max([[plane[distance < 2].max() / plane[empty].max() for distance in distances] for plane in maps], 0)
+    # A moon that a method missed counts as at half its threshold.
+    return (
+        dmag + 2.5 * np.log10(np.fmax(ours, 0.5)),
+        dmag + 2.5 * np.log10(np.fmax(theirs, 0.5)),
+        seconds,
+        their_seconds,
+    )
+
+
+if __name__ == "__main__":
+    row("Body", *(f"{distance:.0f} lambda/D out" for distance in FROM_LIMB), "Seconds", header=True)
+    with Pool() as pool:
+        for name in BODIES:
+            ours, theirs, *times = (
+                np.mean(part, 0) for part in zip(*pool.starmap(compare, [(name, 41), (name, 42)]), strict=True)
+            )
+            row(
+                name,
+                *(f"{one:.1f} ({other:.1f})" for one, other in zip(ours, theirs, strict=True)),
+                "{:.0f} ({:.1f})".format(*times),
+            )
