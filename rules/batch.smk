@@ -15,6 +15,6 @@ rule batch:
         mem_mb=memory("batch"),
         runtime=minutes("batch"),
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         'exec "$DEHALO_PYTHON" "$DEHALO_SCRIPTS/batch.py" {wildcards.name} {params.root:q} >{log:q}'

@@ -16,7 +16,7 @@ rule master_dark:
         mem_mb=memory("master_dark"),
         runtime=minutes("master_dark"),
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_dark.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -39,7 +39,7 @@ rule master_flat:
         mem_mb=memory("master_flat"),
         runtime=minutes("master_flat"),
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/master_flat.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -62,7 +62,7 @@ rule bad_pixels:
         mem_mb=memory("bad_pixels"),
         runtime=minutes("bad_pixels"),
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/bad_pixels.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -87,6 +87,6 @@ rule calibrate:
         runtime=minutes("calibrate"),
     params:
         signature=signature("calibrate"),
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/calibrate.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

@@ -19,6 +19,6 @@ rule combine_epoch:
         mem_mb=memory("combine_epoch"),
         runtime=minutes("combine_epoch"),
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/combine_epoch.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

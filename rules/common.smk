@@ -44,6 +44,10 @@ def result(path):
     return PREFIX + path
 
 
+def results_folder(wildcards):
+    return ROOT
+
+
 def after_inventory():
     if this_run().needs_inventory:
         checkpoints.inventory.get()

@@ -19,6 +19,6 @@ rule core_fit:
         runtime=minutes("core_fit"),
     params:
         signature=signature("core_fit"),
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/core_fit.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

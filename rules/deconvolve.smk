@@ -20,6 +20,6 @@ rule deconvolve:
         runtime=minutes("deconvolve"),
     params:
         signature=signature("deconvolve"),
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/deconvolve.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

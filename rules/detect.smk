@@ -24,7 +24,7 @@ rule detect:
         runtime=minutes("detect"),
     params:
         signature=signature("detect"),
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/detect.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -51,6 +51,6 @@ rule inject:
         runtime=minutes("inject"),
     params:
         signature=signature("inject"),
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inject.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

@@ -10,7 +10,7 @@ rule link_orbits:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/link_orbits.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -30,7 +30,7 @@ rule search_orbits:
         mem_mb=memory("search_orbits"),
         runtime=minutes("search_orbits"),
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/search_orbits.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -54,6 +54,6 @@ rule fit_orbits:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/fit_orbits.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

@@ -10,6 +10,6 @@ checkpoint inventory:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/inventory.py" {output.marker:q} {params.root:q} >{log:q} 2>&1'

@@ -15,7 +15,7 @@ rule publish_epoch:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/publish_epoch.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -34,6 +34,6 @@ rule publish_target:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/publish_target.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'

@@ -22,7 +22,7 @@ rule plot_frame:
         runtime=minutes("plot_frame"),
     params:
         signature=signature("plot_frame"),
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_frame.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -42,7 +42,7 @@ rule plot_epoch:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_epoch.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -62,7 +62,7 @@ rule plot_target:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/plot_target.py" {wildcards.name} {params.root:q} >{log:q} 2>&1'
 
@@ -81,6 +81,6 @@ rule report:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/report.py" campaign {params.root:q} >{log:q} 2>&1'

@@ -15,6 +15,6 @@ rule summarise:
     conda:
         "../envs/dehalo.yaml"
     params:
-        root=ROOT,
+        root=results_folder,
     shell:
         '"$DEHALO_PYTHON" "$DEHALO_SCRIPTS/summarise.py" campaign {params.root:q} >{log:q} 2>&1'
