@@ -18,7 +18,7 @@ SETTINGS = Settings(max_speed_mas_min=2.0, radius_mas=None, false_alarm=0.01)
 
 
 def kinds(epoch):
-    return [found.verdict.kind for found in epoch.found if found.verdict.kind != "marginal"]
+    return [found.verdict.kind for found in epoch.found if found.false_alarm < 0.01]
 
 
 def written(tmp_path, views):
@@ -146,9 +146,9 @@ def speckled(count, seed, sources=(), **options):
 
 def test_shared_speckles_are_subtracted_and_the_moon_keeps_its_flux():
     epoch = combine(speckled(12, 1, [moon((300, 100), (0.3, 0), 5.0)], turn_deg=4), SETTINGS)
-    assert [kind for kind in kinds(epoch) if kind != "speckle"] == ["moon"]
-    assert epoch.found[0].snr > 1.7 * 5 * np.sqrt(12 / 10)
-    assert epoch.found[0].contrast == pytest.approx(5 * ERROR, rel=0.2)
+    (found,) = (found for found in epoch.found if found.verdict.kind == "moon")
+    assert found.snr > 1.7 * 5 * np.sqrt(12 / 10)
+    assert found.contrast == pytest.approx(5 * ERROR, rel=0.2)
 
 
 def test_psf_stars_reveal_a_moon_that_keeps_still_among_the_speckles():
@@ -169,3 +169,13 @@ def test_each_filter_has_its_own_dmag(tmp_path):
     rows = table(tmp_path / "photometry.ecsv")[:2]
     assert list(rows["filter"]) == ["H", "K"]
     assert list(rows["dmag"]) == pytest.approx(-2.5 * np.log10([20 * ERROR, 40 * ERROR]), abs=0.12)
+
+
+def test_a_track_too_faint_to_claim_is_listed_and_left_for_the_orbit_search():
+    (view,) = make_views(1, 9)
+    pixel = np.rint(view.geometry.to_pixels(np.array([200.0, 0]))).astype(int)
+    box, image = view.image_of(pixel, 4.6 * ERROR - view.flux[pixel[1], pixel[0]])
+    view.flux[box.slices] += image
+    epoch = combine([view], SETTINGS)
+    assert epoch.found[0].verdict.kind == "marginal"
+    assert epoch.rest.sigma(np.zeros(2)).max() > 4.3

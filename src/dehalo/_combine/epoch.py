@@ -107,7 +107,7 @@ def combine(
     trials, found = search.trials.checked_against(nulls), []
     for item in sorted(search.found, key=lambda item: -item.snr):
         chance, verdict = trials.false_alarm(item.snr), item.verdict
-        if verdict.kind in ("moon", "ambiguous") and chance > settings.false_alarm:
+        if (verdict.kind in ("moon", "ambiguous") or verdict.like_a_speckle) and chance > settings.false_alarm:
             verdict = Verdict("marginal", "noise could have made it", verdict.track)
         elif verdict.kind == "moon" and search.left_the_grid(item):
             verdict = Verdict("marginal", "faint, and faster than the speeds that were searched", verdict.track)

@@ -19,7 +19,8 @@ from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.robust import Zones, clipped_spread
 
 ZONE_AREA = 250  # FWHM^2: about a hundred independent samples, for a spread good to 7%
-LISTED = 1.0  # tracks are listed down to this many expected by chance
+LISTED = 0.5  # tracks are listed down to this many expected by chance, as near to the primary as they are
+LEAST_SHARE = 0.02  # of the field
 MOST_ROUNDS, MOST_PEAKS = 4, 40
 LOWEST_SPREAD = 0.8  # frames whose shared speckles were subtracted are anticorrelated, so their stack is quieter
 KEPT_SNR = 8.0  # weaker moons stay in the maps that the orbit search reads
@@ -66,6 +67,8 @@ class Search:
         drift = float(fastest * np.std(minutes)) / length
         self.trials = Trials(max(np.count_nonzero(weight) * (self.grid.step / length) ** 2, 1.0), drift)
         self.found: list[Found] = []
+        self._kept: list[Track] = []  # faint tracks that were left in the maps
+        self._area = max(int(np.count_nonzero(weight)), 1) * self.grid.step**2
 
     def spreads(self, velocity: Array) -> Array:
         """The stack's spread in each zone. Halo residuals that persist between frames raise it above one."""
@@ -79,12 +82,14 @@ class Search:
     def spread_at(self, track: Track) -> float:
         return float(np.interp(np.hypot(*track.position), self.zones.centres, self.spreads(track.velocity)))
 
+    def listed_from(self, position: Array) -> float:
+        """The S/N from which a track is worth a look. Moons are likelier near the primary, where trials are few."""
+        return self.trials.level(LISTED / np.clip(np.pi * (position @ position) / self._area, LEAST_SHARE, 1))
+
     def follow(self, position: Array, velocity: Array, *, moving: bool, least: float = 0.0) -> bool:
         """Refine a track on the maps as they are now. If it still stands, judge it and take it out."""
-        track, least = (
-            refine(self.views, self.minutes, position, velocity, moving=moving),
-            max(least, self.trials.level(LISTED)),
-        )
+        track = refine(self.views, self.minutes, position, velocity, moving=moving)
+        least = max(least, self.listed_from(track.position))
         if track.snr < LOWEST_SPREAD * least or track.snr < least * (spread := self.spread_at(track)):
             return False
         verdict = judge(
@@ -97,7 +102,10 @@ class Search:
         linear = replace(track, flux=track.flux - spared)
         snr = (linear.snr if verdict.kind == "transient" else linear.steady_snr) / spread
         self.found.append(Found(replace(verdict, track=linear), snr, spread, retained, cutouts(self.views, track)))
-        if snr > KEPT_SNR or verdict.kind != "moon":
+        doubtful = verdict.kind in ("moon", "marginal") or snr < self.trials.level(LISTED)
+        if snr <= KEPT_SNR and doubtful:
+            self._kept.append(track)
+        else:
             self.take_out(track, verdict.kind)
         return True
 
@@ -122,9 +130,7 @@ class Search:
 
     def is_known(self, position: Array, velocity: Array) -> bool:
         """Whether a track runs along a faint one that was left in the maps."""
-        for track in (
-            found.verdict.track for found in self.found if found.snr <= KEPT_SNR and found.verdict.kind == "moon"
-        ):
+        for track in self._kept:
             gaps = np.hypot(*(position - track.position + np.outer(self.minutes, velocity - track.velocity)).T)
             if np.mean(gaps < self.width) > 0.3:
                 return True
@@ -138,9 +144,22 @@ class Search:
 
     def follow_all(self, best: Array, which: Array, *, least: float, rounds: int = MOST_ROUNDS) -> tuple[Array, Array]:
         """Follow the peaks above `least`, and search again until none is new. Returns the last search."""
-        least = max(least, self.trials.level(LISTED))
         for left in reversed(range(rounds)):
-            peaks = self.peaks(best[0], which[0], self.velocities, LOWEST_SPREAD * least - 0.3, MOST_PEAKS)
+            lowest = LOWEST_SPREAD if self.speckles else 1.0
+            peaks = self.peaks(
+                best[0],
+                which[0],
+                self.velocities,
+                lowest * max(least, self.listed_from(np.zeros(2))) - 0.3,
+                20 * MOST_PEAKS,
+            )
+            heights = (best[0][tuple(np.rint(self.grid.to_index(position)).astype(int))] for position, _ in peaks)
+            peaks = [
+                peak
+                for peak, height in zip(peaks, heights, strict=True)
+                if height > lowest * self.listed_from(peak[0]) - 0.3
+            ]
+            peaks = peaks[:MOST_PEAKS]
             new = [not self.is_known(*peak) and self.follow(*peak, moving=self.moving, least=least) for peak in peaks]
             if not (any(new) and left):
                 break

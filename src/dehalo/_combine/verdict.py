@@ -83,7 +83,7 @@ def judge(views: list[View], minutes: Array, track: Track, *, max_speed: float, 
         return Verdict(shapes.most_common(1)[0][0], "by its shape in single frames", track)
     ceiling = track.weight @ [view.ceiling_at(pixel) for view, pixel in zip(views, track.pixels, strict=True)]
     if verdict.like_a_speckle and not kinds["moon"] and track.weight @ track.flux < ceiling:
-        return Verdict("speckle", "it moves as a speckle does, and is no brighter than one can be", track)
+        return Verdict("speckle", "it moves as a speckle does, and is no brighter than one can be", track, True)
     span = max(float(np.ptp(minutes)), 1e-9)
     if star_velocity is not None and np.hypot(*star_velocity) * span > views[0].width_mas:
         if (
