@@ -120,7 +120,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=20, help="for each size")
     parser.add_argument("--inject", metavar="FITS", nargs="+", help="check the limits of these reduced frames instead")
-    parser.add_argument("--rounds", type=int, default=8)
+    parser.add_argument("--rounds", type=int, default=16)
     parser.add_argument("--picture", type=Path, help="draw the limit curve here")
     arguments = parser.parse_args()
     if arguments.inject:

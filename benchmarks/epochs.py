@@ -72,11 +72,9 @@ def cost() -> None:
         Path(scratch, "views").write_bytes(pickle.dumps([view for views, _ in parts for view in views]))
         reducing = sum(seconds for _, seconds in parts)
         row("Greatest speed (mas/min)", "Seconds", "Share of the time to reduce", "Peak MB", header=True)
-        for speed in (COMBINE.max_speed_mas_min, 2 * COMBINE.max_speed_mas_min):
-            code = "import pickle; from dehalo._combine.epoch import *; views = pickle.load(open('views', 'rb'));"
-            code += f"combine(views, {replace(COMBINE, max_speed_mas_min=speed)})"
-            seconds, memory = measured("-c", code, cwd=scratch)
-            row(speed, f"{seconds:.0f}", f"{seconds / reducing:.2f}", f"{memory:.0f}")
+        code = "import pickle; from dehalo._combine.epoch import *; views = pickle.load(open('views', 'rb'));"
+        seconds, memory = measured("-c", f"{code} combine(views, {COMBINE})", cwd=scratch)
+        row(COMBINE.max_speed_mas_min, f"{seconds:.0f}", f"{seconds / reducing:.2f}", f"{memory:.0f}")
 
 
 def depth() -> None:
@@ -114,16 +112,17 @@ def lowest_false_alarm(seed: int) -> float:
     )
 
 
-def false_alarms() -> None:
+def false_alarms(count: int) -> None:
     with Pool() as pool:
-        lowest = np.array(pool.map(lowest_false_alarm, range(800, 900), 1))
+        lowest = np.array(pool.map(lowest_false_alarm, range(800, 800 + count), 1))
     row("Quoted probability", f"Epochs of {lowest.size} with a track below it", "Expected", header=True)
     for level in (0.01, 0.1, 0.25):
         row(level, (lowest < level).sum(), f"{level * lowest.size:.1f}")
 
 
 if __name__ == "__main__":
-    parts = {"cost": cost, "depth": depth, "false-alarms": false_alarms}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parts[parser.parse_args().part]()
+    parser.add_argument("part", choices=["cost", "depth", "false-alarms"])
+    parser.add_argument("--epochs", type=int, default=100, help="for the false alarms")
+    arguments = parser.parse_args()
+    {"cost": cost, "depth": depth, "false-alarms": lambda: false_alarms(arguments.epochs)}[arguments.part]()

@@ -55,7 +55,7 @@ def compass(axes: Axes, matrix: Array, colour: str) -> None:
     for label, direction in zip("EN", np.linalg.inv(matrix).T, strict=True):
         tip = direction / np.hypot(*direction)
         axes.annotate(
-            label, (0.84, 0.16), (0.84 + 0.12 * tip[0], 0.16 + 0.12 * tip[1]), "axes fraction", "axes fraction",
+            label, (0.84, 0.16), tuple(22 * tip), "axes fraction", "offset points",
             {"arrowstyle": "<-", "color": colour, "shrinkA": 0, "shrinkB": 0}, color=colour, ha="center", va="center",
         )  # fmt: skip
 
