@@ -44,14 +44,15 @@ def pca_adi(camera: Camera, seed: int, shots: list[Shot]) -> tuple[Array, float]
                 np.where(abs(image - smooth) > 6 * noise + 0.1 * smooth, smooth, image), [ys + y, xs + x]
             )
         )
-    cube, maps = np.array(frames), np.zeros((MODES.size, *GRID.shape))
+    cube, turned = np.array(frames), []
     for index, shot in enumerate(shots):
-        left, others = np.zeros(maps.shape), np.abs(np.arange(len(shots)) - index) > 1
+        left, others = np.zeros((MODES.size, *GRID.shape)), np.abs(np.arange(len(shots)) - index) > 1
         for zone in (ring == number for number in np.unique(ring)):
             left[:, zone] = klip_math(cube[index, zone], cube[others][:, zone], MODES).T
         geometry = Geometry(np.array(sky_matrix(1, shot.up_pa_deg)), -np.array([GRID.x0, GRID.y0], float))
         where = np.moveaxis(geometry.to_pixels(np.stack([-xs, ys], -1)), -1, 0)[::-1]
-        maps += [ndimage.map_coordinates(plane, where) for plane in left]
+        turned.append([ndimage.map_coordinates(plane, where) for plane in left])
+    maps = np.sort(turned, 0)[1:-1].mean(0)  # without the extremes, which cosmic rays make
     narrow, wide = (ndimage.gaussian_filter(maps, (0, *[share * camera.sampling] * 2)) for share in (0.42, 1.0))
     maps, ring = narrow - wide, (GRID.radius() / camera.sampling).astype(int)
     for zone in (ring == number for number in np.unique(ring)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
 from dehalo._deconvolve.result import Deconvolved
 from dehalo._detect.candidates import Detection, detect
+from dehalo._errors import DataError
 from dehalo._moons.shapes import Kind
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Stamp
@@ -88,7 +89,10 @@ def trials(
             image[box.slices] += light + rng.normal(0, np.sqrt(fit.noise.eta * np.maximum(light, 0)))
             added.append((x, y, radius, dmag, completeness))
         trial = prepare(image, frame.quality, near=(frame.x, frame.y))
-        again = search(trial, deconvolve(trial, fit_core(trial, diffraction_px=diffraction_px), settings))
+        try:
+            again = search(trial, deconvolve(trial, fit_core(trial, diffraction_px=diffraction_px), settings))
+        except DataError:  # a frame that fails gives no moon, so these are missed
+            again = replace(detection, candidates=())
         results = []
         for moon in added:
             hits = [
