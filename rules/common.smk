@@ -120,4 +120,5 @@ def begin(wildcards):
 
 
 def all_pending(wildcards):
-    return after_inventory().waits()
+    """With nothing pending the report stands for the campaign, so that Snakemake says it has nothing to do."""
+    return after_inventory().waits() or receipt("report", ledger.CAMPAIGN)

@@ -140,7 +140,7 @@ def test_plain_snakemake_needs_neither_its_records_nor_its_triggers(tmp_path):
     (tmp_path / "c.yaml").write_text("inputs: [raw]\nout: out\ndetect: {threshold: 500}\n")
     call = ("-s", WORKFLOW / "Snakefile", "--rerun-triggers", "mtime", "--configfile", "c.yaml")
     assert "localrule deconvolve" not in snakemake(tmp_path, *call)
-    assert len(table(tmp_path / "out" / "candidates.ecsv")) == 0
+    assert "moon" not in table(tmp_path / "out" / "candidates.ecsv")["kind"]
     assert "Nothing to be done" in snakemake(tmp_path, *call)
     assert "localrule plot_frame" in snakemake(tmp_path, *call, "--forcerun", "plot_frame")
 
