@@ -12,7 +12,7 @@ from typing import Any
 
 from dehalo._cli import launch, terminal
 from dehalo._cli.main import DONE, SOME_FAILED, WRONG_CALL
-from dehalo._config.settings import Config, from_assignment, from_file, resolve
+from dehalo._config.settings import Config, from_assignment, from_file, paths_in, resolve
 from dehalo._errors import ConfigError
 from dehalo._formats.astrometry import read_astrometry
 from dehalo._formats.atomic import read_json
@@ -48,11 +48,10 @@ def _settings(arguments: Namespace) -> Config:
     if ephemeris := config["ephemeris"]:
         from dehalo._formats.ephemeris import read_ephemeris
 
-        for path in ephemeris.values() if isinstance(ephemeris, dict) else [ephemeris]:
+        for path in paths_in(ephemeris):
             read_ephemeris(path)
-    if positions := config["positions"]:
-        for path in positions.values() if isinstance(positions, dict) else [positions]:
-            read_astrometry(path)
+    for path in paths_in(config["positions"]):
+        read_astrometry(path)
     for key, path in config["calibration"].items():
         if isinstance(path, str) and not os.path.isfile(path):
             raise ConfigError(f"calibration.{key}: {path}: no such file. Check the path")

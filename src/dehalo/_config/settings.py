@@ -130,6 +130,11 @@ def resolve(*layers: tuple[str, Any]) -> Config:
     return dict(_absolute(config, schema()))
 
 
+def paths_in(setting: Any) -> list[str]:
+    """The files of a setting that names none, one, or one for each target."""
+    return [path for path in (setting.values() if isinstance(setting, dict) else [setting]) if isinstance(path, str)]
+
+
 def from_file(path: str) -> tuple[str, Any]:
     return path, parse_yaml(read_text(path), path)
 

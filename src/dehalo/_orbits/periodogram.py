@@ -100,7 +100,8 @@ def _orbits(vectors: Array, e: Array, mean: Array, rates: Array, points: Points,
     return turned.moved(np.outer(mean, np.eye(7)[4]))
 
 
-def _peaks(power: Array, most: int) -> Array:
+def highest_peaks(power: Array, most: int) -> Array:
+    """Their indices, the highest first. A flat top counts once."""
     tops = np.flatnonzero((power >= np.r_[0, power[:-1]]) & (power > np.r_[power[1:], 0]))
     return tops[np.argsort(-power[tops])[:most]]
 
@@ -112,7 +113,7 @@ def starts(points: Points, periods: tuple[float, float], reference: float, most:
     rates = np.arange(slowest, fastest + spacing, spacing)
     chunks = np.array_split(rates, 1 + rates.size * (len(points) + 30) // 150_000)
     power = np.concatenate([linear.best(chunk, COARSE)[0] for chunk in chunks])
-    peaks = rates[_peaks(power, FINE_BUDGET // (3 * len(points)))]
+    peaks = rates[highest_peaks(power, FINE_BUDGET // (3 * len(points)))]
     near = peaks[:, None] + spacing * np.array([-0.5, 0, 0.5])
     # Peaks are broad where the arc is a few turns or less, so there every rate is a start.
     slow = np.geomspace(slowest, max(min(2 * OVERSAMPLING * spacing, fastest), slowest), 24)

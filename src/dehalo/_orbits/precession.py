@@ -8,6 +8,7 @@ from dehalo._numerics.arrays import Array
 from dehalo._orbits import fit
 from dehalo._orbits.fit import Solution
 from dehalo._orbits.kepler import APSIDAL, FIXED, NODAL, Orbit
+from dehalo._orbits.periodogram import highest_peaks
 from dehalo._orbits.points import Points
 
 LEAST_POINTS = 9
@@ -30,9 +31,7 @@ def _turning(solution: Solution, points: Points, pair: slice) -> tuple[Array, Ar
     design -= fixed @ (fixed.T @ design)
     pull = -values.ravel() @ design
     sizes = np.linalg.solve(design.transpose(0, 2, 1) @ design + 100 * np.eye(2), pull[..., None])[..., 0]
-    power = (sizes * pull).sum(1)
-    tops = np.flatnonzero((power >= np.r_[0, power[:-1]]) & (power >= np.r_[power[1:], 0]))
-    tops = tops[np.argsort(-power[tops])[:PEAKS]]
+    tops = highest_peaks((sizes * pull).sum(1), PEAKS)
     return rates[tops], sizes[tops]
 
 

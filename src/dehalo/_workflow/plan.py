@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from dehalo._config.settings import Config
+from dehalo._config.settings import Config, paths_in
 from dehalo._errors import ConfigError
 from dehalo._formats.atomic import read_json, to_json
 from dehalo._formats.provenance import FORMAT_VERSION
@@ -34,9 +34,8 @@ FORMAT_1_HASHES = ledger.STATE / "hashes.json"
 
 def named_files(config: Config) -> list[str]:
     """The files, other than frames, that the config points to."""
-    given = [config[key] for key in ("frame_sheet", "vetting", *PER_TARGET)] + list(config["calibration"].values())
-    files = [path for value in given for path in (value.values() if isinstance(value, dict) else [value])]
-    return [path for path in files if isinstance(path, str)] + definition_files(config["instrument"]["files"])
+    files = [path for key in ("frame_sheet", "vetting", *PER_TARGET, "calibration") for path in paths_in(config[key])]
+    return files + definition_files(config["instrument"]["files"])
 
 
 def campaign_digest(config: Config, paths: list[str] | None = None) -> str:
