@@ -120,5 +120,5 @@ def begin(wildcards):
 
 
 def all_pending(wildcards):
-    """With nothing pending the report stands for the campaign, so that Snakemake says it has nothing to do."""
-    return after_inventory().waits() or receipt("report", ledger.CAMPAIGN)
+    """With nothing pending the plan stands for the campaign. No rule makes it, so no trigger can find work in it."""
+    return after_inventory().waits() or result(str(ledger.PLAN))
