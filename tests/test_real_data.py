@@ -7,6 +7,7 @@ from astropy.stats import mad_std
 from scipy import ndimage
 from support import dehalo_run, describe, settings, table
 
+import dehalo
 from dehalo._campaign.calibration import calibrate
 from dehalo._formats.ephemeris import read_ephemeris
 from dehalo._numerics.arrays import Box
@@ -38,6 +39,16 @@ def test_titan_neptune_and_hertha(real_data, tmp_path):
     assert len(found) <= 5
     assert all(np.hypot(found["x"] - x, found["y"] - y).min() < 2 for x, y in NEPTUNE_MOONS)
     assert (neptune["up_pa_deg"], neptune["scale_mas"]) == pytest.approx((-39.26, 9.971), abs=0.005)
+
+
+@pytest.mark.parametrize(("radius", "angle", "dmag"), [(9.6, 2.0, 4.7), (11.2, 5.0, 3.6)])
+def test_a_moon_beside_hertha_is_not_hidden_by_the_noise_that_it_makes(real_data, radius, angle, dmag):
+    image = fits.getdata(real_data / "hertha" / "hertha-2008.fits")
+    alone = dehalo.reduce_frame(image)
+    x, y = np.add(alone.photocentre, (radius * np.cos(angle), radius * np.sin(angle)))
+    psf = ndimage.shift(alone.psf, np.subtract((y, x), np.array(image.shape) // 2))
+    (moon,) = dehalo.reduce_frame(image + alone.object.sum() * 10 ** (-0.4 * dmag) * psf).moons
+    assert (moon["x"], moon["y"], moon["dmag"]) == pytest.approx((x, y, dmag), abs=0.6)
 
 
 def test_raw_nirc2_dithers_leave_the_star_in_place_and_a_flat_sky(real_data, tmp_path):

@@ -39,6 +39,25 @@ def test_waffle_spots_are_no_moons_but_one_such_spot_is():
     only_moon(noisy(scene.render(waffle[:1])), *waffle[0][:2])
 
 
+def test_the_six_uneven_spots_of_a_segmented_mirror_are_no_moons():
+    scene = moon_scene(6, (), TINY).scene
+    spots = complex(*scene.photocentre) + 30 * np.exp(1j * np.radians([20, 80, 320]))
+    lit = [(spot.real, spot.imag, dmag) for spot, dmag in zip(spots, (4.8, 5.3, 5.4), strict=True)]
+    assert len(dehalo.reduce_frame(noisy(scene.render(lit))).moons) == 0
+
+
+@pytest.mark.parametrize("seed", [9, 12])
+def test_a_subtracted_speckle_of_a_bright_point_does_not_grow_into_a_moon(seed):
+    peaks = dehalo.reduce_frame(moon_scene(seed, (), replace(SMALL, body_radius=0.6, peak=8e5)).image).candidates
+    assert np.ma.filled(peaks["false_alarm"], 1).min() > 0.01
+
+
+def test_a_moon_on_a_dark_sky_is_not_judged_against_its_own_photons():
+    camera = replace(SMALL, peak=3e3, read_noise=0.5)
+    found = [only_moon(moon_scene(2, ((20.0, 108.0, dmag),), camera).image, 20, 108)["snr"] for dmag in (9.0, 7.5)]
+    assert found[1] / found[0] == pytest.approx(10**0.6, rel=0.15)
+
+
 def test_a_trailed_moon_is_measured_with_its_trail():
     scene, steps = moon_scene(2, ()).scene, np.linspace(-3.5, 3.5, 9)
     row = only_moon(noisy(scene.render([(28 + step, 95, 5.5 + 2.5 * np.log10(9)) for step in steps])), 28, 95)

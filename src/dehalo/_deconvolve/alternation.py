@@ -28,6 +28,7 @@ MOMENTUM = 0.8
 OVERSHOOT = 1.5  # times the least change so far: the momentum is dropped
 RUNAWAY = 2.0  # times the least change so far: the alternation stops, and goes back there
 OBJECT_STEPS, PSF_STEPS = 10, 8
+STRANGER = 2.0  # times the usual chi-squared beside the body
 CALM = 3  # alternations in a row within the tolerance
 
 
@@ -127,6 +128,21 @@ def fit_object(data: Data, model: Model, weights: Weights, settings: Settings, s
     return replace(model, body=cut.body)
 
 
+def _off_strangers(data: Data, model: Model, weights: Weights) -> Weights:
+    """Less weight on patches beside a small body that fit far worse than the rest.
+
+    A moon that is not in the model yet would take up all the steps of the PSF, and its core would stay where it is.
+    Beside a large body such a patch is more often a dim part of it.
+    """
+    beside = model.limb > model.width / 2
+    near = beside & (model.limb < 3 * model.width)
+    if not near.any():
+        return weights
+    misfit = ndimage.gaussian_filter(np.square(model.residual(data)) * weights.weight, model.width / 2) * beside
+    excess = np.maximum(misfit / np.float32(STRANGER * max(np.median(misfit[near]), 1)), 1)
+    return replace(weights, weight=weights.weight / np.square(excess))
+
+
 def _change(new: Array, old: Array, offsets: Box, width: float) -> float:
     new, old = (core_of(psf, offsets, int(2 * width)) for psf in (new, old))
     return float(np.linalg.norm(new / new.sum() - old / old.sum()) / np.linalg.norm(new / new.sum()))
@@ -146,6 +162,7 @@ def alternate(
     for stiffer in stiffness.tolist():
         model = _filled(data, model)
         weights = weigh(data, model, weights.noise, weights.correlation)
+        weights = _off_strangers(data, model, weights) if optics.pull and len(changes) > 1 else weights
         psf = psf_step(model.psf_problem(data, weights, prior, fit_background=False), PSF_STEPS).psf
         changes.append(_change(psf, previous, offsets, model.width))
         # Blur can move between the object and the PSF at almost no cost, and plain alternation creeps that way.

@@ -23,10 +23,18 @@ MOON_WIDTH_ERROR = 0.03  # relative, however bright the moon
 
 def find_sources(data: Data, model: Model, weights: Weights, mu: Array, least: float, most: int) -> Model:
     """The model with the sources that stand out from the speckles by `least` sigma, and no others."""
-    weight = data.good / (weights.noise.variance(model.light) * np.float32(weights.correlation))
+    weight = data.good / (weights.noise.variance(model.halo) * np.float32(weights.correlation))
     stiffness = Rings.of(model.grid.offsets).paint(2 * mu)
     field = Field(
-        data.signal - model.sky, weight, weights.outliers, model.body, model.box, model.grid, model.psf, stiffness
+        data.signal - model.sky,
+        weight,
+        weights.outliers,
+        model.body,
+        model.box,
+        model.grid,
+        model.psf,
+        stiffness,
+        weights.noise.eta * weights.correlation,
     )
     found = survey(field, model.sources, least)
     sources = worth_modelling(field, found, least, most, on_trial=True)

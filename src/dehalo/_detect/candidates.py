@@ -86,21 +86,21 @@ class Detection:
 def _field(frame: Frame, fit: Deconvolved) -> Field:
     """In units of the frame's plateau."""
     unit, box = np.float32(frame.plateau), Box.holding(fit.body > 0)
-    moons = np.maximum(fit.moons, 0)
-    weight = (fit.weight / (1 + fit.weight * fit.noise.eta * moons) * float(unit) ** 2).astype(np.float32)
-    root, core = np.sqrt(weight) / unit, core_of(fit.psf, fit.grid.offsets, 3)
+    moons, core = np.maximum(fit.moons, 0), core_of(fit.psf, fit.grid.offsets, 3)
+    root = np.sqrt(fit.weight / (1 + fit.weight * fit.noise.eta * moons)).astype(np.float32)
     outliers = sharp_outliers(np.where(frame.good, fit.residual - fit.moons, 0) * root, core, moons=moons * root)
     data = np.where(frame.good, frame.image - fit.background, 0) / unit
     stiffness = Rings.of(fit.grid.offsets).paint(2 * fit.mu)
     return Field(
         data,
-        weight / np.float32(fit.correlation),
+        (fit.weight * (float(unit) ** 2 / fit.correlation)).astype(np.float32),
         outliers,
         fit.body[box.slices] / unit,
         box,
         fit.grid,
         fit.psf,
         stiffness,
+        fit.noise.eta * fit.correlation / float(unit),
     )
 
 
@@ -202,5 +202,11 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
         body=reframe(fit.body, whole, Box.around(primary.x, primary.y, reach)),
         candidates=tuple(sorted(peaks, key=lambda peak: (peak.kind != Kind.MOON, -peak.snr))),
         trusted=trusted,
-        limits=detection_limits(np.where(trusted, found.error / flux, np.nan), separation, width, needed),
+        limits=detection_limits(
+            np.where(trusted, found.error / flux, np.nan),
+            separation,
+            width,
+            needed,
+            field.blur_error * found.matched.blur_loss,
+        ),
     )

@@ -24,15 +24,21 @@ class Limits:
     coverage: Array
 
 
-def completeness(contrast: Array, errors: Array, thresholds: Array) -> Array:
+def completeness(contrast: Array, errors: Array, thresholds: Array, doubts: Array | float = 0.0) -> Array:
     """For each contrast, the share of moons found among positions that have these `errors` and `thresholds`."""
     snr = contrast[:, None] / errors
-    found = special.ndtr((snr + PEAK_GAIN - thresholds) / np.hypot(1, SCALE_ERROR * np.minimum(snr, 1.5 * thresholds)))
+    scatter = np.hypot(1, np.hypot(SCALE_ERROR, doubts) * np.minimum(snr, 1.5 * thresholds))
+    found = special.ndtr((snr + PEAK_GAIN - thresholds) / scatter)
     return (1 - MISSED_SHARE) * found.mean(1)
 
 
-def detection_limits(error: Array, separation: Array, step: float, threshold: Array | float) -> Limits:
-    """`error` is the 1 sigma contrast at each pixel, NaN where not searched. Rings start `step` wide."""
+def detection_limits(
+    error: Array, separation: Array, step: float, threshold: Array | float, doubt: Array | float = 0.0
+) -> Limits:
+    """`error` is the 1 sigma contrast at each pixel, NaN where not searched. Rings start `step` wide.
+
+    `doubt` is the relative error of a moon's height that follows from the error of the PSF's width.
+    """
     searched = np.isfinite(error)
     edges = [0.0]
     while edges[-1] <= separation.max():
@@ -45,8 +51,10 @@ def detection_limits(error: Array, separation: Array, step: float, threshold: Ar
         if inside.size >= 8:
             sample = inside[np.linspace(0, inside.size - 1, min(inside.size, 200)).astype(int)]
             errors = error.ravel()[sample].astype(float)
-            thresholds = np.broadcast_to(threshold, error.shape).flat[sample]
+            thresholds, doubts = (np.broadcast_to(image, error.shape).flat[sample] for image in (threshold, doubt))
             contrast = np.geomspace(errors.min(), 3 * (thresholds * errors).max(), 80)
-            limits = np.interp([0.5, 0.95], completeness(contrast, errors, thresholds), -2.5 * np.log10(contrast))
+            limits = np.interp(
+                [0.5, 0.95], completeness(contrast, errors, thresholds, doubts), -2.5 * np.log10(contrast)
+            )
             rows.append(((edges[index] + edges[index + 1]) / 2, *limits, inside.size / pixels.size))
     return Limits(*np.array(rows).reshape(-1, 4).T)

@@ -26,6 +26,7 @@ STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of t
 SURE_WINGS = 10.0  # FWHM: beyond it the PSF falls no faster than the cube of the radius
 CORE_ERROR = 0.007
 BODY_ERROR = 0.02
+BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
 MOST_STEPS = 20
 
 
@@ -35,6 +36,9 @@ class Field:
 
     `body` covers `box`. `psf` and its prior's `stiffness` cover the grid's offsets. Everything is in units of order
     one.
+
+    A moon's own photon noise, `eta` for each unit of its light, is not in `weight`: a peak is judged by what the frame
+    would show without it.
     """
 
     data: Array
@@ -45,6 +49,7 @@ class Field:
     grid: Grid
     psf: Array
     stiffness: Array
+    eta: float
 
     @cached_property
     def width(self) -> float:
@@ -61,6 +66,10 @@ class Field:
     @cached_property
     def diameter(self) -> float:
         return diameter(self.body)
+
+    @property
+    def blur_error(self) -> float:
+        return float(np.interp(self.width / self.diameter, (0.2, 1), BLUR_ERROR))
 
     @cached_property
     def halo(self) -> Array:
@@ -98,6 +107,7 @@ class Cleaned:
     weight: Array
     sources: tuple[Source, ...]
     speckles: Array
+    light: Array | float  # of the sources
 
 
 def stray_variance(
@@ -143,20 +153,18 @@ def remove_speckles(
     grid, weight = field.grid, field.weight * ~outliers
     weight /= 1 + weight * (field.model_variance + stray_variance(grid, field.smooth_psf, field.width, sources))
 
-    def without(points: tuple[Source, ...]) -> Array:
-        light = grid.convolve(grid.with_sources(np.zeros(1, np.complex64), points), field.smooth_psf) if points else 0
-        return field.data - field.halo - light
-
+    light = grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), field.smooth_psf) if sources else 0.0
     inside = tuple(source for source in sources if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
-    problem, rest = _problem(field, weight, inside), without(sources)
-    size, right = problem.start.psf.size + 1, problem.adjoint(problem.weight * rest[field.inner.window.slices])
+    problem, rest, part = _problem(field, weight, inside), field.data - field.halo - light, field.inner.window.slices
+    size, right = problem.start.psf.size + 1, problem.adjoint(problem.weight * rest[part])
     step = np.zeros_like(right)
     if speckles is not None:
         step[:size] = speckles
         right -= problem.hessian(step)
     step += problem.solve(right, MOST_STEPS, SETTLED)
     sources = (*problem.moved(step).sources, *(source for source in sources if source not in inside))
+    # The sources change as the linear fit had it. Any other change would not have passed through the speckles' fit,
+    # and the filter would magnify it by the inverse of the throughput.
+    problem.add_sources(rest[part], -step)
     step[size:] = 0
-    return Cleaned(
-        _less_speckles(field, without(sources) if inside else rest, problem, step), weight, sources, step[:size]
-    )
+    return Cleaned(_less_speckles(field, rest, problem, step), weight, sources, step[:size], light)

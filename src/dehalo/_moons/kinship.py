@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import reduce
+from itertools import combinations
+
 import numpy as np
 from scipy import ndimage
 
@@ -39,11 +42,16 @@ def round_sources(field: Field, flux: Array, error: Array) -> Array:
 
 
 def _twins(spots: Array, width: float) -> Array:
-    """A small phase error makes speckles in opposite pairs, and waffle makes them in fours."""
+    """A small phase error makes speckles in opposite pairs, waffle makes fours, and hexagonal segments make sixes.
+
+    The opposite one counts alone. Of the others it takes two, or moons would hide each other by chance.
+    """
     spots = ndimage.maximum_filter(spots, 2 * int(SLACK * width) + 1)
-    return np.square(
-        np.float32(TWIN_SHARE) * np.maximum(np.rot90(spots, 2), np.minimum(np.rot90(spots, 1), np.rot90(spots, 3)))
-    )
+    sixths = [ndimage.rotate(spots, angle, reshape=False, order=0) for angle in (60, 120)]
+    sixths += [np.rot90(image, 2) for image in sixths]
+    groups = [np.rot90(spots, 1), np.rot90(spots, 3)], *combinations(sixths, 2)
+    twin = reduce(np.maximum, (np.minimum(*pair) for pair in groups), np.rot90(spots, 2))
+    return np.square(np.float32(TWIN_SHARE) * twin)
 
 
 def _mates(spots: Array, error: Array, width: float) -> Array:
@@ -58,7 +66,9 @@ def _mates(spots: Array, error: Array, width: float) -> Array:
     for row, column in peaks if len(peaks) > 2 else ():
         y, x = row + box.y0, column + box.x0
         own, apart = max(float(np.hypot(x, y)), width), box.radius(x, y) > 2 * width
-        ring, line = (np.abs(gap) < SLACK * width for gap in (radius - own, (rows * x - columns * y) / own))
+        ring = np.abs(radius - own) < SLACK * width
+        # All diameters meet at the primary, so the angle is judged at the further of the two places.
+        line = np.abs(rows * x - columns * y) < SLACK * width * np.minimum(radius, own)
         shares = np.stack([ring * np.float32(width / np.pi / own), line * np.float32(1 / SPIKE_SAMPLES)])
         shares *= apart * sigma[row, column] ** 2
         total += shares

@@ -119,6 +119,14 @@ class MatchedFilter:
         once, twice = self._energies
         return np.interp(self.throughput, once[::-1], (1 - twice / once)[::-1]).astype(np.float32)
 
+    @property
+    def blur_loss(self) -> Array:
+        """How fast a moon's peak falls as the variance of its image grows: faster where only sharp detail is left."""
+        spectra = self.spectra
+        rate = 2 * (np.pi * self.width / FWHM_PER_SIGMA * np.hypot(*spectra.frequencies)) ** 2
+        losses = [spectra.energy(left * rate) / spectra.energy(left) for left in map(spectra.left, STRENGTHS)]
+        return np.interp(np.log(self.strength), np.log(STRENGTHS), losses).astype(np.float32)
+
     def corrected(self, gain: Array) -> MatchedFilter:
         """The filter whose throughput is `gain` times this one's."""
         strength = np.interp(self.throughput * gain, self._energies[0][::-1], np.log(STRENGTHS[::-1]))

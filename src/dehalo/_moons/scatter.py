@@ -26,10 +26,14 @@ CLIP = 4.0  # sigma: higher peaks may be moons
 
 @dataclass(frozen=True)
 class Scatter:
-    """A map's `level` and `spread`, and the degrees of `freedom` of that spread, at each pixel."""
+    """A map's `level` and `spread`, and the degrees of `freedom` of that spread, at each pixel.
+
+    The spread is that of the contour, times the `excess` of the patch.
+    """
 
     level: Array
     spread: Array
+    excess: Array
     freedom: Array
 
 
@@ -86,7 +90,7 @@ def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scat
     use = use & np.isfinite(sigma)
     ones = np.ones(sigma.shape, np.float32)
     if use.sum() < LEAST_AREA * width**2:
-        return Scatter(0 * ones, ones, ones)
+        return Scatter(0 * ones, ones, ones, ones)
     zones = Zones.of(limb, use, least=int(LEAST_AREA * width**2), width=width, growth=0.25)
     samples = SAMPLES_PER_AREA / width**2 * np.array([pixels.size for pixels in zones.members])
     # Neighbouring zones share their samples.
@@ -100,8 +104,8 @@ def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scat
     first = spread_of(sigma)
     level = first * contour_level(np.where(use, sigma / first, np.nan), limb, width)
     spread = spread_of(sigma - level)
-    spread *= local_excess(np.where(use, (sigma - level) / spread, np.nan), width)
-    return Scatter(level, spread, zones.paint(1 / (np.square(near) @ (1 / samples))))
+    excess = local_excess(np.where(use, (sigma - level) / spread, np.nan), width)
+    return Scatter(level, spread * excess, excess, zones.paint(1 / (np.square(near) @ (1 / samples))))
 
 
 def skewness(sigma: Array, speckled: Array, width: float, diameter: float) -> float:

@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from dehalo._moons.accuracy import position_covariance
-from dehalo._moons.chance import Chance, trials_at
-from dehalo._moons.field import Field, remove_speckles, stray_variance
-from dehalo._moons.kinship import BRIGHT_SNR, from_kin, round_sources
+from dehalo._moons.chance import Chance
+from dehalo._moons.errors import MOST_PEAKS, Errors, chances, measure_errors, own_photons
+from dehalo._moons.field import Field, remove_speckles
+from dehalo._moons.kinship import BRIGHT_SNR
 from dehalo._moons.matched import LIMB_GUARD, MatchedFilter, matched_filter
 from dehalo._moons.outliers import measure_spill
 from dehalo._moons.probes import measure_gain
-from dehalo._moons.scatter import measure_scatter, rough_patches, skewness
+from dehalo._moons.scatter import rough_patches, skewness
 from dehalo._moons.shapes import Kind, Shape, fit_shape, limb_rivals, rivals_of
-from dehalo._numerics.arrays import Array, Box, centroid
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
 
-EXPONENTIAL_SKEW = 2.0  # of static speckles at their fullest
 DOMINANT = 0.5  # of the body's flux
-NULL_SIGMA = 2.0  # the least that detect.threshold may be
 NEAREST = 0.9  # FWHM from the limb: nearer in, the object is free to take a moon's light, or to leave its own
-MOST_PEAKS = 60
-BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
 SKIRT_SIGMA = 1.5
+SUSPECT_SNR = 6.0
+SUSPECT_ZONE = 3.0  # FWHM: a lower peak this near may be the ring that the speckles' fit leaves round a moon
+MOST_SUSPECTS = 8
+RESOLVED = 1.5  # FWHM across: beside a smaller body a moon looks like a speckle, and leaves no such ring
 
 
 @dataclass(frozen=True)
 class Peak:
-    """A peak of the map at (row, column). `snr` is the map's height there."""
+    """A peak of the map at (row, column). `snr` is the map's height there.
+
+    A `suspect` would be high but for the noise round it, which a moon that is not subtracted makes itself.
+    """
 
     row: int
     column: int
@@ -39,6 +43,7 @@ class Peak:
     false_alarm: float
     gaussian: float  # the Gaussian sigma that is as rare
     shape: Shape
+    suspect: bool
 
 
 @dataclass(frozen=True)
@@ -61,17 +66,6 @@ class Survey:
     speckles: Array
     outliers: Array
     gain: Array | None
-
-
-def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ...]) -> Array:
-    """Put the sources that were subtracted back into the map."""
-    flux, whole = flux.copy(), Box.of(flux.shape)
-    for source in sources:
-        row, column = whole.nearest(source.x, source.y)
-        image = matched.response(source.moved(-column, -row), float(matched.strength[row, column]))
-        box = Box.centred(image.shape).moved(row, column)
-        flux[(box & whole).slices] += image[(box & whole).within(box)]
-    return flux
 
 
 def _defect_pixels(whitened: Array, peaks: list[Peak], width: float) -> Array:
@@ -101,6 +95,26 @@ def is_settled(field: Field, found: Survey, sources: tuple[Source, ...]) -> bool
     )
 
 
+def _tops(field: Field, errors: Errors, threshold: float) -> list[tuple[tuple[int, int], Source, bool]]:
+    """The peaks above the threshold, then the other suspects: each one's pixel, its source, and whether it is one."""
+    sigma, calm, width = errors.flux / errors.total, errors.flux / errors.calm, field.width
+    high = local_peaks(sigma, threshold, 1.2 * width)[:MOST_PEAKS]
+    suspects = (
+        local_peaks(calm, SUSPECT_SNR, SUSPECT_ZONE * width)[:MOST_SUSPECTS]
+        if field.diameter > RESOLVED * width
+        else []
+    )
+
+    def among(top: tuple[int, int], others: list[tuple[int, int]]) -> bool:
+        return any(math.dist(top, other) <= width for other in others)
+
+    return [
+        (top, Source(*peak_position(image, *top), float(errors.flux[top])), among(top, suspects))
+        for image, tops in ((sigma, high), (calm, [top for top in suspects if not among(top, high)]))
+        for top in tops
+    ]
+
+
 def survey(
     field: Field, sources: tuple[Source, ...], threshold: float, before: Survey | None = None, *, probe: bool = False
 ) -> Survey:
@@ -123,38 +137,16 @@ def survey(
     ):
         gain = measure_gain(field, matched, cleaned, weight)
     matched = matched if gain is None else matched.corrected(gain)
-    flux, error = matched.flux(weight * residual), matched.dilution / np.sqrt(matched.information)
-    whitened = residual * np.sqrt(cleaned.weight + field.weight * outliers)
-    error *= rough_patches(whitened, weight > 0, outliers, width)
-    scatter = measure_scatter(flux / error, field.limb, width, matched.searched)
-    flux, error = flux - scatter.level * error, error * scatter.spread
-    speckle_skew = skewness(flux / error, matched.speckled, width, field.diameter)
-    # Where speckles are faint against the noise, it is their few brightest that show.
-    skew = np.float32(speckle_skew) * np.sqrt(matched.speckled)
-    bare, flux = flux, _with_sources(flux, matched, sources)
-    stray = round_sources(field, flux, error)
-    wider = np.sqrt(np.square(error) + stray)
-    total = np.sqrt(np.square(wider) + from_kin(field, flux, wider))
-    length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
-    trials = trials_at(whole.radius(*centroid(field.body, field.box)), matched.searched, length)
-    # The speckles of sources are those of a point.
-    strays = cleaned.weight * stray_variance(field.grid, field.smooth_psf, width, sources, 0.0)
-    skew += EXPONENTIAL_SKEW * np.minimum(2 * strays + np.nan_to_num(stray / np.square(wider)), 1)
-    sigma = flux / total
-    dips = local_peaks(-(bare / total), NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
-    plain = Chance(skew, scatter.freedom, trials, matched.searched.sum() / length**2)
-    chance = plain.checked_against([(*dip, float(-bare[dip] / total[dip])) for dip in dips])
-    tops = local_peaks(sigma, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
-    crowd = [
-        (*top, float(flux[top] / wider[top])) for top in local_peaks(flux / wider, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]
-    ]
-    chance = chance.with_crowd(crowd, np.sqrt(matched.speckled))
-
+    everywhere = cleaned.weight + field.weight * outliers
+    whitened = residual * np.sqrt(everywhere / (1 + everywhere * field.eta * np.maximum(cleaned.light, 0)))
+    rough = rough_patches(whitened, weight > 0, outliers, width)
+    errors = measure_errors(field, cleaned, matched, matched.flux(weight * residual), rough)
+    speckle_skew = skewness(errors.bare / errors.own, matched.speckled, width, field.diameter)
+    plain, chance = chances(field, cleaned, matched, errors, speckle_skew)
     rivals = rivals_of(matched.spectra, width, measure_spill(outliers, whitened))
-    blur_error = float(np.interp(width / field.diameter, (0.2, 1), BLUR_ERROR))
-    peaks = []
-    for row, column in (top for top in tops if sigma[top] > threshold):
-        start, snr = Source(*peak_position(sigma, row, column), float(flux[row, column])), float(sigma[row, column])
+    photons, peaks = own_photons(field, matched, errors.flux), []
+    for pixel, start, suspect in _tops(field, errors, threshold):
+        snr = start.flux / float(errors.total[pixel])
         shape = fit_shape(
             matched,
             weight * residual,
@@ -162,17 +154,17 @@ def survey(
             subtracted=min(
                 (known for known in sources if known.distance(start) < width), key=start.distance, default=None
             ),
-            scale=float(scatter.spread[row, column] * total[row, column] / error[row, column]),
-            rivals=rivals + limb_rivals(matched.spectra, width, field.limb, row, column),
-            blur_error=blur_error,
+            # Its place and its shape, unlike its significance, suffer from its own photons too.
+            scale=float(np.sqrt(errors.scale[pixel] ** 2 + photons[pixel])),
+            rivals=rivals + limb_rivals(matched.spectra, width, field.limb, *pixel),
+            blur_error=field.blur_error,
         )
-        local = chance.at(row, column)
-        peaks.append(Peak(row, column, snr, local.false_alarm(snr), float(plain.at(row, column).gaussian(snr)), shape))
-    outliers = outliers | _defect_pixels(whitened, peaks, width)
+        rarity = chance.at(*pixel).false_alarm(snr), float(plain.at(*pixel).gaussian(snr))
+        peaks.append(Peak(*pixel, snr, *rarity, shape, suspect))
     return Survey(
-        flux,
-        total,
-        error,
+        errors.flux,
+        errors.total,
+        errors.own,
         speckle_skew,
         chance,
         matched,
@@ -180,7 +172,7 @@ def survey(
         tuple(peaks),
         residual,
         cleaned.speckles,
-        outliers,
+        outliers | _defect_pixels(whitened, peaks, width),
         gain,
     )
 
@@ -189,7 +181,7 @@ def worth_modelling(field: Field, found: Survey, least: float, most: int, *, on_
     """The point sources among the peaks that are as rare as `least` Gaussian sigma, the strongest first.
 
     Until a bright moon is subtracted, the fit bends round it and gives it a broad foot. So while a later pass can
-    still drop them, peaks that look too broad are taken `on_trial`.
+    still drop them, suspects and peaks that look too broad are taken `on_trial`.
     """
     kinds = (Kind.MOON, Kind.AMBIGUOUS, *((Kind.EXTENDED, Kind.LIMB, Kind.SPECKLE) if on_trial else ()))
     # A source as bright as the body sets the noise round itself, and the map cannot judge it.
@@ -198,7 +190,7 @@ def worth_modelling(field: Field, found: Survey, least: float, most: int, *, on_
         shape, pixel = peak.shape, (peak.row, peak.column)
         if (
             shape.kind in kinds
-            and peak.gaussian > least
+            and (peak.gaussian > least or (on_trial and peak.suspect))
             and np.isfinite(shape.odds)
             and field.limb[pixel] > NEAREST * field.width
         ):

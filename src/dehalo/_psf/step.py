@@ -90,11 +90,15 @@ class PsfProblem:
         size = self.start.psf.size
         return step[:size].reshape(self.start.psf.shape), float(step[size]), step[size + 1 :].reshape(-1, 3)
 
+    def add_sources(self, image: Array, step: Array) -> None:
+        """Add what a step changes in the sources' light."""
+        for (part, basis), move in zip(self._bases, self.split(step)[2], strict=True):
+            image[part] += (move @ basis).reshape(image[part].shape)
+
     def forward(self, step: Array) -> Array:
-        change, background, moves = self.split(step)
+        change, background, _ = self.split(step)
         out = self.grid.convolve(self.scene, self.start.psf * change) + background
-        for (part, basis), move in zip(self._bases, moves, strict=True):
-            out[part] += (move @ basis).reshape(out[part].shape)
+        self.add_sources(out, step)
         return out
 
     def adjoint(self, image: Array) -> Array:

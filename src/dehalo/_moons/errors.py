@@ -1,0 +1,91 @@
+"""The error of a flux map, and the chance of a peak in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dehalo._moons.accuracy import position_covariance
+from dehalo._moons.chance import Chance, trials_at
+from dehalo._moons.field import Cleaned, Field, stray_variance
+from dehalo._moons.kinship import from_kin, round_sources
+from dehalo._moons.matched import MatchedFilter
+from dehalo._moons.scatter import Scatter, measure_scatter
+from dehalo._numerics.arrays import Array, Box, centroid
+from dehalo._numerics.peaks import local_peaks
+from dehalo._numerics.points import Source
+
+EXPONENTIAL_SKEW = 2.0  # of static speckles at their fullest
+NULL_SIGMA = 2.0  # the least that detect.threshold may be
+MOST_PEAKS = 60
+PHOTON_EXCESS = 2 / 3  # the mean of a Gaussian core under its own square, over its peak
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A `flux` map and its rms: its `own`, `wider` by the speckles of bright sources, and in `total` by its kin's.
+
+    `calm` leaves out what the patch adds, and half of what the contour adds. `scale` is the total over what the
+    weights lead one to expect.
+    """
+
+    flux: Array
+    own: Array
+    wider: Array
+    total: Array
+    calm: Array
+    scale: Array
+    scatter: Scatter
+    bare: Array  # the flux with the sources subtracted
+
+
+def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ...]) -> Array:
+    """Put the sources that were subtracted back into the map."""
+    flux, whole = flux.copy(), Box.of(flux.shape)
+    for source in sources:
+        row, column = whole.nearest(source.x, source.y)
+        image = matched.response(source.moved(-column, -row), float(matched.strength[row, column]))
+        box = Box.centred(image.shape).moved(row, column)
+        flux[(box & whole).slices] += image[(box & whole).within(box)]
+    return flux
+
+
+def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux: Array, rough: Array) -> Errors:
+    error = matched.dilution / np.sqrt(matched.information) * rough
+    scatter = measure_scatter(flux / error, field.limb, field.width, matched.searched)
+    bare, own = flux - scatter.level * error, error * scatter.spread
+    flux = _with_sources(bare, matched, cleaned.sources)
+    wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
+    total = np.sqrt(np.square(wider) + from_kin(field, flux, wider))
+    contour = scatter.spread / scatter.excess
+    calm = wider / (rough * scatter.excess * np.sqrt(np.maximum(contour / np.median(contour[::4, ::4]), 1)))
+    return Errors(flux, own, wider, total, calm, total / error, scatter, bare)
+
+
+def own_photons(field: Field, matched: MatchedFilter, error: Array) -> Array:
+    """The share of the variance that a source of one sigma adds by its own photons. It is also their noise's skew."""
+    gain = np.float32(PHOTON_EXCESS * field.eta * field.psf.max())
+    return gain * np.nan_to_num(error) * matched.weight * (1 - matched.speckled)
+
+
+def chances(
+    field: Field, cleaned: Cleaned, matched: MatchedFilter, errors: Errors, speckle_skew: float
+) -> tuple[Chance, Chance]:
+    """The chance of a peak as the model has it, and with the tail that the map's own dips and peaks show."""
+    width, whole = field.width, field.grid.window
+    # Where speckles are faint against the noise, it is their few brightest that show.
+    skew = np.float32(speckle_skew) * np.sqrt(matched.speckled)
+    # The speckles of sources are those of a point.
+    far = cleaned.weight * stray_variance(field.grid, field.smooth_psf, width, cleaned.sources, 0.0)
+    near = np.nan_to_num(1 - np.square(errors.own / errors.wider))
+    skew += EXPONENTIAL_SKEW * np.minimum(2 * far * (1 - matched.speckled) + near, 1)
+    skew += own_photons(field, matched, np.square(errors.own) / errors.total)
+    length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
+    trials = trials_at(whole.radius(*centroid(field.body, field.box)), matched.searched, length)
+    plain = Chance(skew, errors.scatter.freedom, trials, matched.searched.sum() / length**2)
+    dips, crowd = (
+        [(*top, float(image[top])) for top in local_peaks(image, NULL_SIGMA, 1.2 * width)[:MOST_PEAKS]]
+        for image in (-errors.bare / errors.total, errors.flux / errors.wider)
+    )
+    return plain, plain.checked_against(dips).with_crowd(crowd, np.sqrt(matched.speckled))
