@@ -46,6 +46,12 @@ def test_a_bright_moon_makes_no_ghosts_and_hides_no_faint_one():
     assert kinds(epoch) == ["moon", "moon"]
 
 
+def test_moons_do_not_raise_the_spread_that_they_are_judged_against():
+    moons = [moon(place, (0.8, 0.6), 2.2) for place in ((220, 0), (-120, 190), (-120, -190))]
+    spreads = [found.spread for found in combine(make_views(12, 4, moons), SETTINGS).found[:3]]
+    assert spreads == pytest.approx([1, 1, 1], abs=0.06)
+
+
 def test_the_search_in_strips_equals_whole_stacks():
     views = make_views(5, turn_deg=15)
     stack = Stack(views, np.arange(-2, 3) * 8.0, SkyGrid.covering(views, None), 3.0, None)

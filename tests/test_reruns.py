@@ -44,7 +44,7 @@ class Campaign:
         self.raw, self.out, self.rng, self.threshold, self.count = folder / "raw", folder / "out", rng, 5, 0
 
     def call(self, out):
-        return ("run", self.raw, "--out", out, "--cores", 2, "--set", f"detect.threshold={self.threshold}")
+        return ("run", self.raw, "--out", out, "--cores", 1, "--set", f"detect.threshold={self.threshold}")
 
     def pick(self, folder, pattern):
         return self.rng.choice(sorted(folder.rglob(pattern)))
@@ -86,13 +86,16 @@ def test_random_edits_give_the_tables_of_a_fresh_run(tmp_path):
     campaign = Campaign(tmp_path, np.random.default_rng(int(os.environ.get("DEHALO_TEST_SEED", "0"))))
     campaign.add()
     dehalo_run(*campaign.call(campaign.out))
-    edits = campaign.rng.permutation(["add", "replace", "move", "remove", "change", "delete", "kill", "move"])
-    for step, batch in enumerate(edits.reshape(2, -1)):
-        for edit in sorted(batch, key=lambda name: name != "delete"):
-            getattr(campaign, edit)()
-        for out in (campaign.out, tmp_path / f"fresh{step}"):
-            dehalo_run(*campaign.call(out))
-        assert tables(campaign.out) == tables(tmp_path / f"fresh{step}"), batch
+    for step, edit in enumerate(
+        campaign.rng.permutation(["add", "replace", "move", "remove", "change", "delete", "kill"])
+    ):
+        getattr(campaign, edit)()
+        runs = [
+            subprocess.Popen(command(*campaign.call(out)), stdout=subprocess.DEVNULL)
+            for out in (campaign.out, tmp_path / f"fresh{step}")
+        ]
+        assert [run.wait() for run in runs] == [0, 0], edit
+        assert tables(campaign.out) == tables(tmp_path / f"fresh{step}"), edit
 
 
 def test_a_move_redoes_no_frame_and_a_setting_taken_back_none_either(tmp_path):

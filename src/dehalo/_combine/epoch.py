@@ -103,9 +103,10 @@ def combine(
     velocity = search.velocities[shown[1][0]]
     best, which = search.follow_all(best, which, least=0.0)
     nulls = search.null_peaks(best, which)
+    tracks = [search.remeasured(item) for item in search.found]
     search.stack.planes *= np.array([retained, retained**2]) / spread**2
     trials, found = search.trials.checked_against(nulls), []
-    for item in sorted(search.found, key=lambda item: -item.snr):
+    for item in sorted(tracks, key=lambda item: -item.snr):
         chance, verdict = trials.false_alarm(item.snr), item.verdict
         if (verdict.kind in ("moon", "ambiguous") or verdict.like_a_speckle) and chance > settings.false_alarm:
             verdict = Verdict("marginal", "noise could have made it", verdict.track)

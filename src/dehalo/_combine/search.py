@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from dehalo._combine.tracks import Track, fast_lines, pixels_along, refine
 from dehalo._combine.verdict import judge
 from dehalo._combine.views import View
 from dehalo._moons.accuracy import position_covariance
-from dehalo._numerics.arrays import Array
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.robust import Zones, clipped_spread
 
@@ -23,6 +24,8 @@ LISTED = 0.5  # tracks are listed down to this many expected by chance, as near 
 LEAST_SHARE = 0.02  # of the field
 MOST_ROUNDS, MOST_PEAKS = 4, 40
 LOWEST_SPREAD = 0.8  # frames whose shared speckles were subtracted are anticorrelated, so their stack is quieter
+TRACK_REACH = 2.0  # FWHM
+SOURCE_SNR = 6.0  # weaker tracks may be noise, and count in the spread
 KEPT_SNR = 8.0  # weaker moons stay in the maps that the orbit search reads
 
 
@@ -70,17 +73,39 @@ class Search:
         self._kept: list[Track] = []  # faint tracks that were left in the maps
         self._area = max(int(np.count_nonzero(weight)), 1) * self.grid.step**2
 
+    def _beside(self, tracks: Sequence[Track], velocity: Array) -> Array:
+        """Where the light of these tracks falls in the stack at this velocity."""
+        whole, reach = Box.of(self.grid.box.shape), TRACK_REACH * self.width / self.grid.step
+        near = np.zeros(whole.shape, bool)
+        for track in tracks:
+            places = self.grid.to_index(track.position + np.outer(self.stack.minutes, track.velocity - velocity))
+            for row, column in zip(*places, strict=True):
+                if not (box := Box.around(column, row, int(reach) + 1) & whole).empty:
+                    near[box.slices] |= box.radius(column, row) < reach
+        return near
+
     def spreads(self, velocity: Array) -> Array:
-        """The stack's spread in each zone. Halo residuals that persist between frames raise it above one."""
+        """The stack's spread in each zone, away from the sources that were found.
+
+        Halo residuals that persist between frames raise it above one.
+        """
         if len(self.views) == 1 or not self.zones.members:
             return np.ones(self.zones.centres.size)
-        samples = self.zones.samples(self.stack.sigma(velocity))
+        sources = [
+            found.verdict.track for found in self.found if found.verdict.kind == "moon" and found.snr > SOURCE_SNR
+        ]
+        samples = self.zones.samples(self.stack.sigma(velocity) * ~self._beside(sources, velocity))
         return np.fmax(
             [clipped_spread(values[values != 0]) for values in samples], LOWEST_SPREAD if self.speckles else 1.0
         )
 
     def spread_at(self, track: Track) -> float:
         return float(np.interp(np.hypot(*track.position), self.zones.centres, self.spreads(track.velocity)))
+
+    def remeasured(self, found: Found) -> Found:
+        """A track over the spread that is left once all the moons are known. Until then they raised it."""
+        spread = self.spread_at(found.verdict.track)
+        return replace(found, snr=found.snr * found.spread / spread, spread=spread)
 
     def listed_from(self, position: Array) -> float:
         """The S/N from which a track is worth a look. Moons are likelier near the primary, where trials are few."""

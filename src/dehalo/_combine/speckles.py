@@ -19,7 +19,7 @@ from dehalo._numerics.convolve import laplacian_spectrum
 
 REACH = 45.0  # FWHM: further out the halo is fainter than the noise
 SAMPLES_PER_FWHM = 3.0
-ABSORBED = 0.5  # of a moon's signal, by the fit of a single frame at a typical distance
+ABSORBED = 0.6  # of a moon's signal, by the fit of a single frame at a typical distance
 PERSISTENCE = 20.0  # the prior's ratio of persistent to independent power; the fitted gain corrects it
 GAIN_WINDOW = 5.0  # FWHM
 CLIP_SIGMA = 5.0

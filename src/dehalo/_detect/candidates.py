@@ -176,6 +176,10 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
     field, edge = _field(frame, fit), edge_distance(frame.quality)
     width, whole, flux = field.width, field.grid.window, np.float32(field.body.sum())
     primary, least = measure_primary(frame, fit, width, field.limb, edge), min(threshold, MODELLED)
+    # First, while little else is in memory: it needs double precision and the whole PSF.
+    sigma_paper = classic.paper_significance(
+        fit.residual, classic.paper_weight(fit.weight, fit.robust, field.limb <= width), fit.psf_on_frame
+    )
     found = survey(field, tuple(source.scaled(1 / frame.plateau) for source in fit.sources), least, probe=True)
     if not is_settled(field, found, sources := worth_modelling(field, found, MODELLED, MOST_MODELLED, on_trial=True)):
         found = survey(field, sources, least, found, probe=True)
@@ -188,7 +192,6 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
     needed, (rows, columns) = np.maximum(found.chance.threshold(false_alarm), threshold), whole.coordinates()
     separation = np.hypot((rows - primary.y) * y_stretch, columns - primary.x)
     reach = int(whole.radius(primary.x, primary.y)[primary.mask].max()) + 4
-    paper_weight = classic.paper_weight(fit.weight, fit.robust, field.limb <= width)
     return Detection(
         contrast=found.flux / flux,
         error=found.error / flux,
@@ -196,7 +199,7 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
         skew=found.skew,
         threshold=needed,
         response=found.matched.typical_response(),
-        sigma_paper=classic.paper_significance(fit.residual, paper_weight, fit.psf_on_frame),
+        sigma_paper=sigma_paper,
         median_subtracted=classic.median_subtracted(frame.image, frame.good, width),
         primary=primary,
         body=reframe(fit.body, whole, Box.around(primary.x, primary.y, reach)),

@@ -12,6 +12,7 @@ PEAK_RANKS = np.arange(4, 12)
 SURE_SIGMA = 6.5  # a rarer peak is a source, and says nothing of the tail
 DIP_RANKS = np.arange(2, 9)  # of the dips that are compared: steadier than the first, and still in the tail
 LEAST_FREEDOM = 12.0
+LEAST_SHARE = 0.3  # of the rms at a crowd's peaks, for the body's speckles to explain it
 RANK_SCATTER = 0.06  # sigma: how far chance moves them
 LEVELS = np.linspace(2.0, 38.0, 721)
 
@@ -58,8 +59,9 @@ class Chance:
         excess, sigma = self._excess(peaks, PEAK_RANKS)
         share = np.mean([speckled[row, column] for row, column, _ in peaks[: PEAK_RANKS.max()]] or 1)
         # A skew lifts the tail by (z^2 - 1) / 6 of itself.
-        more = np.clip(np.median(excess * 6 / (sigma**2 - 1)) / max(share, 0.3), 0, 1.5)
-        return replace(self, skew=self.skew + np.float32(more) * speckled)
+        more = np.clip(np.median(excess * 6 / (sigma**2 - 1)) / max(share, LEAST_SHARE), 0, 1.5)
+        # A crowd where the body has few speckles is of something else, such as a star's, and could be anywhere.
+        return replace(self, skew=self.skew + np.float32(more) * (speckled + np.float32(max(LEAST_SHARE - share, 0))))
 
     def false_alarm(self, snr: float) -> float:
         return float(-np.expm1(-self.trials * _peak_density(np.maximum(self.gaussian(snr), LEVELS[0]))))

@@ -81,7 +81,9 @@ class Box:
 
     def radius(self, x: float = 0.0, y: float = 0.0) -> Array:
         rows, columns = self.coordinates()
-        return np.hypot(rows - np.float32(y), columns - np.float32(x))
+        return np.sqrt(
+            np.square(rows - np.float32(y)) + np.square(columns - np.float32(x))
+        )  # several times faster than hypot
 
 
 def reframe(image: Array, old: Box, new: Box) -> Array:

@@ -10,6 +10,7 @@ from dehalo._numerics.arrays import Array
 
 CAUCHY_GAMMA = 2.385  # 95% efficiency for Gaussian noise
 MAD_TO_SIGMA = 1.4826
+STRIP_PIXELS = 2**15  # so that the temporaries of a median stay in the processor's cache
 
 
 def weighted_squares(residual: Array, weight: Array) -> float:
@@ -36,8 +37,11 @@ def clipped_spread(values: Array, clip: float = 3.5) -> float:
 
 def median3(image: Array) -> Array:
     """The 3 x 3 median, edges mirrored. A sorting network is twenty times faster than `ndimage.median_filter`."""
-    padded = np.pad(image, 1, mode="reflect")
+    padded, rows = np.pad(image, 1, mode="reflect"), max(STRIP_PIXELS // image.shape[1], 8)
+    return np.concatenate([_inner_median3(padded[first : first + rows + 2]) for first in range(0, len(image), rows)])
 
+
+def _inner_median3(padded: Array) -> Array:
     def middle(a: Array, b: Array, c: Array) -> Array:
         return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
 

@@ -18,7 +18,7 @@ MOST_CURVES = 200
 
 
 def _axes(height: float) -> Axes:
-    return new_figure(COLUMN_INCHES, height).add_axes((0.17, 0.42 / height, 0.8, 1 - 0.5 / height))
+    return new_figure(COLUMN_INCHES, height, for_paper=True).add_axes((0.17, 0.42 / height, 0.8, 1 - 0.5 / height))
 
 
 def scale_bar(axes: Axes, width: float, unit: str, colour: str) -> None:
@@ -35,7 +35,10 @@ def scale_bar(axes: Axes, width: float, unit: str, colour: str) -> None:
 
 def draw_image(stem: Path, residual: Array, body: Array, half_mas: float, moons: list[Row], *, on_sky: bool) -> None:
     """The halo-free image, with the deconvolved body in its place. Without `on_sky`, lengths are in pixels."""
-    figure, extent = new_figure(COLUMN_INCHES, COLUMN_INCHES + 0.45), (half_mas, -half_mas, -half_mas, half_mas)
+    figure, extent = (
+        new_figure(COLUMN_INCHES, COLUMN_INCHES + 0.45, for_paper=True),
+        (half_mas, -half_mas, -half_mas, half_mas),
+    )
     axes = figure.add_axes((0.01, 0.125, 0.98, 0.87), xticks=[], yticks=[], facecolor="black")
     drawn = axes.imshow(residual, cmap="inferno", vmin=-2, vmax=10, origin="lower", extent=extent, interpolation="none")
     axes.imshow(
@@ -47,9 +50,9 @@ def draw_image(stem: Path, residual: Array, body: Array, half_mas: float, moons:
         extent=extent,
         interpolation="none",
     )
-    figure.colorbar(drawn, cax=figure.add_axes((0.1, 0.095, 0.8, 0.02)), orientation="horizontal").set_label(
-        "residual / its spread", labelpad=1
-    )
+    figure.colorbar(
+        drawn, cax=figure.add_axes((0.1, 0.095, 0.8, 0.02)), orientation="horizontal", ticks=[0, 5, 10]
+    ).set_label("residual / its spread", labelpad=1)
     for moon in moons:
         axes.plot(moon["east_mas"], moon["north_mas"], "o", ms=20, mfc="none", mec=MOON, scalex=False, scaley=False)
     scale_bar(axes, 2 * half_mas, "mas" if on_sky else "px", "white")
@@ -76,7 +79,7 @@ def draw_limits(stem: Path, epochs: list[Row]) -> None:
         limit_curve(
             axes, deepest["limits"], [moon for epoch in epochs for moon in epoch["moons"] if moon["kind"] == "moon"]
         )
-    axes.set(title="", ylabel="\N{GREEK CAPITAL LETTER DELTA}m (mag)")
+    axes.set(title="", ylabel="magnitude difference")
     save_for_paper(axes.figure, stem)  # type: ignore[arg-type]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,12 @@ SIGNED = "RdBu_r"
 NORTH_UP = np.array([[-1.0, 0], [0, 1]])
 STYLE = {"font.size": 8, "axes.titlesize": 9, "text.parse_math": False, "axes.formatter.use_mathtext": False}
 VECTOR = {"pdf.fonttype": 42, "svg.hashsalt": "dehalo"}  # journals refuse type 3 fonts
+PAPER_FONTS = ["cmss10", "DejaVu Sans"]  # TeX's own, which is also ten times quicker to embed in a PDF
 
 
-def new_figure(width: float, height: float) -> Figure:
-    matplotlib.rcParams.update(STYLE | VECTOR)  # type: ignore[arg-type]
+def new_figure(width: float, height: float, *, for_paper: bool = False) -> Figure:
+    fonts = PAPER_FONTS if for_paper else PAPER_FONTS[1:]
+    matplotlib.rcParams.update(STYLE | VECTOR | {"font.family": fonts})  # type: ignore[arg-type]
     figure = Figure((width, height), dpi=100)
     FigureCanvasAgg(figure)
     return figure
@@ -35,6 +38,7 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def save_for_paper(figure: Figure, stem: Path) -> None:
+    logging.getLogger("fontTools").setLevel(logging.ERROR)  # it frets about the dates in TeX's fonts
     for form, undated in (("pdf", "CreationDate"), ("svg", "Date")):
         with writing(stem.with_suffix(f".{form}")) as partial:
             figure.savefig(partial, format=form, metadata={undated: None})
