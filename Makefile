@@ -12,7 +12,7 @@ test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow and not slurm"
 
 test-slow: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadgroup -m "slow and not slurm"
+	$(BIN)/pytest -n 2 --dist loadgroup -m "slow or slurm"
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

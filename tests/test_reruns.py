@@ -86,16 +86,13 @@ def test_random_edits_give_the_tables_of_a_fresh_run(tmp_path):
     campaign = Campaign(tmp_path, np.random.default_rng(int(os.environ.get("DEHALO_TEST_SEED", "0"))))
     campaign.add()
     dehalo_run(*campaign.call(campaign.out))
-    for step, edit in enumerate(
-        campaign.rng.permutation(["add", "replace", "move", "remove", "change", "delete", "kill"])
-    ):
+    fresh = None
+    for edit in campaign.rng.permutation(["add", "replace", "move", "remove", "change", "delete", "kill"]):
         getattr(campaign, edit)()
-        runs = [
-            subprocess.Popen(command(*campaign.call(out)), stdout=subprocess.DEVNULL)
-            for out in (campaign.out, tmp_path / f"fresh{step}")
-        ]
-        assert [run.wait() for run in runs] == [0, 0], edit
-        assert tables(campaign.out) == tables(tmp_path / f"fresh{step}"), edit
+        if fresh is None or edit != "delete":
+            dehalo_run(*campaign.call(fresh := tmp_path / f"fresh after {edit}"))
+        dehalo_run(*campaign.call(campaign.out))
+        assert tables(campaign.out) == tables(fresh), edit
 
 
 def test_a_move_redoes_no_frame_and_a_setting_taken_back_none_either(tmp_path):
@@ -136,9 +133,12 @@ def test_the_code_digest_follows_every_spelling_of_an_import(tmp_path, line):
 
 
 @slow
-def test_plain_snakemake_needs_neither_its_records_nor_its_triggers(tmp_path):
+def test_plain_snakemake_does_the_same_job_without_its_records_or_triggers(tmp_path):
     write_frame(tmp_path / "raw" / "a.fits")
-    dehalo_run("run", tmp_path / "raw", "--out", tmp_path / "out")
+    (tmp_path / "c.yaml").write_text("inputs: [raw]\nout: out\ndeconvolve: {epsilon: 1e-2}\n")
+    snakemake(tmp_path, "-s", WORKFLOW / "Snakefile", "--configfile", "c.yaml")
+    assert len(table(tmp_path / "out" / "astrometry.ecsv")) == 1
+    assert "Nothing to be done" in dehalo_run("run", tmp_path / "raw", "--out", tmp_path / "out").stdout
     shutil.rmtree(tmp_path / "out" / ".snakemake")
     (tmp_path / "c.yaml").write_text("inputs: [raw]\nout: out\ndetect: {threshold: 500}\n")
     call = ("-s", WORKFLOW / "Snakefile", "--rerun-triggers", "mtime", "--configfile", "c.yaml")

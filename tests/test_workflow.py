@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from astropy.io import fits
 from support import command, dehalo_run, receipts, rules_run, table, write_frame
@@ -22,6 +23,11 @@ slow = pytest.mark.slow
 CHAIN = {"calibrate": 1, "core_fit": 1, "deconvolve": 1, "detect": 1, "plot_frame": 1}
 SUMMARIES = {"summarise": 1, "report": 1}
 COMBINED = {"combine_epoch": 1, "publish_epoch": 1, "fit_orbits": 1, "publish_target": 1} | SUMMARIES
+HOLD = """import os, pathlib, time
+if "HELD" in os.environ:
+    pathlib.Path(os.environ["HELD"]).write_text(str(os.getpid()))
+    time.sleep(300)
+"""
 
 
 def call(folder, *words):
@@ -130,6 +136,9 @@ def test_changed_content_code_and_deleted_products_are_redone_but_a_reinstall_is
     assert redone(done, env=environment) == {"detect": 1, "plot_frame": 1} | COMBINED
     next((done / "out" / "epochs").glob("*/stack.fits")).unlink()
     assert redone(done, env=environment) == COMBINED
+    os.truncate(next((done / "out" / "frames").glob("*/detection.fits")), 2880)
+    said = dehalo_run(*call(done, "--dry-run"), env=environment).stdout
+    assert re.search(r"detect +1 +a product is missing or cut short", said) and "deconvolve" not in said
 
 
 @slow
@@ -187,61 +196,56 @@ def test_the_cache_serves_another_campaign_but_nothing_stale(tmp_path):
     assert computed("three", env=environment) == {"deconvolve", "detect", "plot_frame"}
 
 
-@slow
-def test_plain_snakemake_does_the_same_job(tmp_path):
-    write_frame(tmp_path / "raw" / "a.fits")
-    (tmp_path / "c.yaml").write_text("inputs: [raw]\nout: out\ndeconvolve: {epsilon: 1e-2}\n")
-    snakemake = [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "-s",
-        WORKFLOW / "Snakefile",
-        "--cores",
-        "2",
-        "--configfile",
-        "c.yaml",
-    ]
-    subprocess.run(snakemake, cwd=tmp_path, check=True, capture_output=True)
-    assert len(table(tmp_path / "out" / "astrometry.ecsv")) == 1
-    assert "Nothing to be done" in dehalo_run(*call(tmp_path)).stdout
-
-
-def start_and_wait_for(folder, pattern):
-    process = subprocess.Popen(
-        command(*call(folder)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
-    )
+def wait_until(condition):
     deadline = time.monotonic() + 120
-    while not any((folder / "out").glob(pattern)):
-        assert process.poll() is None and time.monotonic() < deadline
+    while not condition():
+        assert time.monotonic() < deadline
         time.sleep(0.02)
-    return process
+
+
+def has_ended(job):
+    try:
+        return job.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def start_until_held(folder, held, environment):
+    """A run, and its job that waits to be killed."""
+    held.write_text("")
+    process = subprocess.Popen(
+        command(*call(folder)),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        env=environment | {"HELD": str(held)},
+    )
+    wait_until(lambda: held.read_text() or process.poll() is not None)
+    return process, psutil.Process(int(held.read_text()))
 
 
 @slow
-@pytest.mark.parametrize(
-    ("number", "whole_group"),
-    [
-        (signal.SIGKILL, True),
-        (signal.SIGKILL, False),
-        (signal.SIGINT, True),
-        (signal.SIGTERM, False),
-        (signal.SIGHUP, False),
-    ],
-    ids=["kill all", "kill the command", "Ctrl-C", "terminate", "hang up"],
-)
-def test_the_same_command_finishes_after_a_kill(tmp_path, number, whole_group):
+def test_the_same_command_finishes_after_every_kind_of_kill(tmp_path):
     write_frame(tmp_path / "raw" / "a.fits")
-    process = start_and_wait_for(tmp_path, "logs/*/core_fit.log")
-    os.killpg(process.pid, signal.SIGSTOP)
-    assert "another run" in dehalo_run(*call(tmp_path), status=2).stderr
-    os.killpg(process.pid, signal.SIGCONT)
-    (os.killpg if whole_group else os.kill)(process.pid, number)
-    assert process.wait() == (-9 if number == signal.SIGKILL else 130)
-    assert "1 pending" in dehalo_run("status", tmp_path / "out").stdout
+    environment, held = copy_of_the_code(tmp_path / "site"), tmp_path / "held"
+    script = tmp_path / "site" / "dehalo" / "workflow" / "scripts" / "core_fit.py"
+    script.write_text(HOLD + script.read_text())
+    for number, send in (
+        (signal.SIGKILL, os.killpg),
+        (signal.SIGKILL, os.kill),
+        (signal.SIGINT, os.killpg),
+        (signal.SIGTERM, os.kill),
+        (signal.SIGHUP, os.kill),
+    ):
+        process, job = start_until_held(tmp_path, held, environment)
+        assert "another run" in dehalo_run(*call(tmp_path), status=2).stderr
+        send(process.pid, number)
+        assert process.wait() == (-9 if number == signal.SIGKILL else 130)
+        wait_until(lambda job=job: has_ended(job))
+        assert "1 pending" in dehalo_run("status", tmp_path / "out").stdout
     (folder,) = (tmp_path / "out" / "frames").iterdir()
     (folder / "detection.fits").write_bytes(b"SIMPLE  = half a file")
-    dehalo_run(*call(tmp_path))
+    dehalo_run(*call(tmp_path), env=environment)
     assert len(table(tmp_path / "out" / "astrometry.ecsv")) == 1
     assert "1 done" in dehalo_run("status", tmp_path / "out").stdout
 

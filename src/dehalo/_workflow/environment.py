@@ -90,11 +90,7 @@ class Run:
         return (
             bool(plan)
             and plan["digest"] == campaign_digest(self.config)
-            and all(
-                staleness.is_whole(f"{self._root}/{ledger.receipt_path(key)}", wanted)
-                and staleness.has_products(key, self._root, intermediates=kept)
-                for key, wanted in plan["jobs"]
-            )
+            and all(staleness.is_done(key, wanted, self._root, intermediates=kept) for key, wanted in plan["jobs"])
         )
 
     @property

@@ -97,4 +97,5 @@ def run(main: Callable[[Job], Any]) -> None:
         print(f"{key}: {error}", file=sys.stderr)
         receipt |= {"status": "failed", "message": str(error)}
         _write_placeholders(job, str(error))
+    receipt["bytes"] = {path.name: path.stat().st_size for path in map(Path, ledger.products_of(key)) if path.exists()}
     write_text(ledger.receipt_path(key), to_json(receipt))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from dehalo._workflow import ledger
 from dehalo._workflow.recipes import Plan
 
 REDONE = "an earlier step is redone"
+_LENGTHS = re.compile(rb'{"bytes": ({.*?})')
 
 
 def _changes(old: Any, new: Any, path: str = "") -> list[str]:
@@ -25,19 +27,37 @@ def _changes(old: Any, new: Any, path: str = "") -> list[str]:
     return [] if old == new else [path]
 
 
-def is_whole(path: str, wanted: str) -> bool:
-    """Whether a receipt has this signature and lacks no input. Its keys are sorted, so its two ends tell."""
+def _read_whole(path: str, wanted: str) -> bytes:
+    """A receipt's text, if it has this signature and lacks no input. Its keys are sorted, so it need not be parsed."""
     try:
         with open(path, "rb") as stream:
             text = stream.read()
     except OSError:
-        return False
+        return b""
     ends = tuple(f'"signature": "{wanted}", "status": "{status}"}}'.encode() for status in ("ok", "failed"))
-    return text.endswith(ends) and b'"missing": [], "recipe"' in text
+    return text if text.endswith(ends) and b'"missing": [], "recipe"' in text else b""
 
 
-def has_products(key: str, root: Path, *, intermediates: bool) -> bool:
-    return all(os.path.exists(f"{root}/{product}") for product in ledger.products_of(key, intermediates=intermediates))
+def is_whole(path: str, wanted: str) -> bool:
+    return bool(_read_whole(path, wanted))
+
+
+def _has_products(key: str, root: Path, receipt: bytes = b"", *, intermediates: bool) -> bool:
+    """Whether all are there, and none is shorter than the receipt says, as after a copy that was cut off."""
+    lengths = json.loads(found[1]) if (found := _LENGTHS.match(receipt)) else {}
+    try:
+        return all(
+            os.stat(f"{root}/{product}").st_size >= lengths.get(product.rpartition("/")[2], 0)
+            for product in ledger.products_of(key, intermediates=intermediates)
+        )
+    except OSError:
+        return False
+
+
+def is_done(key: str, wanted: str, root: Path, *, intermediates: bool) -> bool:
+    """Whether the job ran the recipe with this signature, and its products are as it left them."""
+    receipt = _read_whole(f"{root}/{ledger.receipt_path(key)}", wanted)
+    return bool(receipt) and _has_products(key, root, receipt, intermediates=intermediates)
 
 
 def can_unshelve(key: str, wanted: str, root: Path) -> bool:
@@ -47,6 +67,12 @@ def can_unshelve(key: str, wanted: str, root: Path) -> bool:
         return False
     products = [root / product for product in ledger.products_of(key)]
     return all(path.lstat().st_mtime_ns <= shelved.lstat().st_ctime_ns for path in products if path.exists())
+
+
+def _standing_receipt(key: str, wanted: str, root: Path) -> bytes:
+    if text := _read_whole(f"{root}/{ledger.receipt_path(key)}", wanted):
+        return text
+    return (root / ledger.shelved_path(key)).read_bytes() if can_unshelve(key, wanted, root) else b""
 
 
 def _what_changed(key: str, plan: Plan, root: Path) -> str:
@@ -71,10 +97,10 @@ def pending(plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collect
     for key, wanted in plan.signatures.items():
         if forced and any(name in forced for name in (ledger.rule_of(key), *ledger.products_of(key))):
             reasons[key] = "forced"
-        elif not (is_whole(f"{root}/{ledger.receipt_path(key)}", wanted) or can_unshelve(key, wanted, root)):
+        elif not (receipt := _standing_receipt(key, wanted, root)):
             reasons[key] = _what_changed(key, plan, root)
-        elif not has_products(key, root, intermediates=keep_intermediates):
-            reasons[key] = "a product is missing"
+        elif not _has_products(key, root, receipt, intermediates=keep_intermediates):
+            reasons[key] = "a product is missing or cut short"
     count = 0
     while count != (count := len(reasons)):
         for key, recipe in plan.recipes.items():
@@ -82,6 +108,6 @@ def pending(plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collect
                 reasons.setdefault(key, REDONE)
         for key in [key for key in reasons if not keep_intermediates and ledger.rule_of(key) in ledger.FRAME_CHAIN]:
             for earlier in plan.recipes[key]["after"]:
-                if not has_products(earlier, root, intermediates=True):
+                if not _has_products(earlier, root, intermediates=True):
                     reasons.setdefault(earlier, "its product was dropped, and is needed again")
     return {key: reasons[key] for key in plan.recipes if key in reasons}
