@@ -67,16 +67,40 @@ def test_a_cosmic_ray_brighter_than_the_body_is_not_the_primary():
     assert_the_moon_alone(dehalo.reduce_frame(image), scene)
 
 
-def test_the_resolved_source_is_the_primary_unless_another_is_named():
-    scene, image = painted()
+def with_a_star(seed):
+    """Twice as bright as the whole body."""
+    scene, image = painted(seed=seed)
     star = np.zeros(image.shape)
     star[25, 130] = 2 * image.sum()
     half = np.array(scene.psf.shape) // 2
     star = signal.fftconvolve(star, scene.psf)[half[0] :, half[1] :][: CAMERA.size, : CAMERA.size]
-    image = add_noise(scene.render([MOON]) + star.clip(0), CAMERA, np.random.default_rng(1))
-    assert dehalo.reduce_frame(image).photocentre == pytest.approx(scene.photocentre, abs=1)
-    named = dehalo.reduce_frame(image, settings={"calibrate.primary": [128, 27]})
+    return scene, add_noise(scene.render([MOON]) + star.clip(0), CAMERA, np.random.default_rng(1))
+
+
+def test_a_named_source_is_the_primary():
+    named = dehalo.reduce_frame(with_a_star(5)[1], settings={"calibrate.primary": [128, 27]})
     assert named.photocentre == pytest.approx((130, 25), abs=1)
+
+
+@pytest.mark.parametrize("seed", [5, 6])
+def test_a_brighter_star_is_not_the_primary_and_its_speckles_are_no_moons(seed):
+    scene, image = with_a_star(seed)
+    assert_the_moon_alone(dehalo.reduce_frame(image), scene, centre_px=1)
+
+
+def test_two_lobes_with_their_photocentre_on_neither_are_one_body():
+    scene, image = painted(lambda dx, dy: np.abs(dx) > 0.5, camera=replace(CAMERA, body_radius=27.0))
+    assert_the_moon_alone(dehalo.reduce_frame(image), scene, centre_px=1.5)
+
+
+def test_a_lit_hill_past_the_terminator_is_no_moon():
+    camera = replace(CAMERA, body_radius=30.0)
+    scene, _ = painted(lambda dx, dy: np.clip(0.1 + dx, 0, 1) * (dx > 0), camera=camera)
+    x, y = np.flatnonzero(scene.limb_distance()[80] == 0)[0] - 9, 80
+    result = dehalo.reduce_frame(add_noise(scene.render([MOON, (x, y, 6.0)]), camera, np.random.default_rng(1)))
+    assert_the_moon_alone(result, scene)
+    (hill,) = result.candidates[np.hypot(result.candidates["x"] - x, result.candidates["y"] - y) < 2]
+    assert (hill["kind"], hill["rival"]) == ("ambiguous", "limb")
 
 
 def test_amplifier_glow_is_no_body():

@@ -6,6 +6,7 @@ only make an isophote ragged, make no edge.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -135,7 +136,9 @@ def find_primary(smooth: Array, noise: float, near: tuple[float, float] | None =
         if source is None:
             break
         if near is not None:
-            if Box.of(smooth.shape).radius(*near)[source.mask].min() < POINTING_PX:
+            # The middle of two lobes may lie on neither.
+            nearest = min(Box.of(smooth.shape).radius(*near)[source.mask].min(), math.dist(near, source.position))
+            if nearest < POINTING_PX:
                 return source
         elif source.edge.resolved:
             real = source is first or (

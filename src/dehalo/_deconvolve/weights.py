@@ -21,6 +21,7 @@ MISFIT = 0.03  # of the light: what the model may still have to mend on and roun
 MODEL_ERROR = 0.003  # of the light on the body: no flat field is better, and the solvers stall beyond it
 BOUND_WEIGHT = 0.1  # of a measured pixel's: more would hold the model where it is
 ETA_RANGE = 0.4, 2.5  # of the first estimate: near a small body the PSF fits the noise away, or leaves its own misfit
+LEAST_PIXELS = 1000  # on which to measure the noise
 SURFACE_SCALE = 4.0  # FWHM: the Gaussian sigma of the background's departures from a constant
 SURFACE_SIGMA = 2.5  # weaker departures are noise
 
@@ -68,8 +69,11 @@ def measure_noise(data: Data, model: Model, weights: Weights, first: Noise) -> W
     residual = model.residual(data)
     # On the body the residuals hold markings that the object's prior smoothed away.
     quiet = stray_variance(model.grid, model.psf, model.width, model.sources) < first.variance(model.light)
-    clear = data.good & (model.limb > model.width) & quiet
-    clear = clear if clear.sum() > 1000 else data.good
+    clear = data.good & (model.limb > model.width)
+    clear = clear if clear.sum() > LEAST_PIXELS else data.good
+    if (clear := clear & quiet).sum() < min(LEAST_PIXELS, data.good.sum() / 2):
+        # A star's speckles cover the frame. They have their own variance, and must not count as noise too.
+        return weigh(data, model, weights.noise, weights.correlation)
     noise = fit_noise(model.light[clear], residual[clear], floor=1e-5)
     noise = replace(
         noise,

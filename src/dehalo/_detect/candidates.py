@@ -111,17 +111,20 @@ def _kind(peak: Peak, field: Field, found: Survey, night: Array, edge: Array, fa
         return kind
     if edge[pixel] < (EDGE_ZONE if kind == Kind.MOON else LIMB_ZONE) * width:
         return Kind.EDGE
-    if field.limb[pixel] < NEAREST * width or night[pixel]:
+    if field.limb[pixel] < NEAREST * width:
         return Kind.LIMB
     if kind in (Kind.MOON, Kind.AMBIGUOUS) and peak.false_alarm > false_alarm:
         noise = (1 - found.matched.speckled[pixel]) * (found.own_error[pixel] / found.error[pixel]) ** 2
         return Kind.MARGINAL if noise > 0.5 else Kind.SPECKLE
+    if night[pixel]:
+        return Kind.AMBIGUOUS if kind == Kind.MOON else Kind.LIMB
     return Kind.STAR if kind == Kind.MOON and peak.shape.source.flux > field.body.sum() else kind
 
 
 def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary) -> Candidate:
     source, covariance = peak.shape.source, peak.shape.covariance
     limb = float(field.limb[peak.row, peak.column])
+    hill = kind == Kind.AMBIGUOUS and primary.night[peak.row, peak.column]
     return Candidate(
         source.x,
         source.y,
@@ -132,8 +135,8 @@ def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary) -> Candida
         kind,
         limb,
         peak.false_alarm,
-        str(peak.shape.rival),
-        peak.shape.odds,
+        str(Kind.LIMB if hill else peak.shape.rival),
+        0.0 if hill else peak.shape.odds,
         float(np.hypot(source.trail_x, source.trail_y)),
     )
 

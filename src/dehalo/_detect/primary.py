@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from contourpy import contour_generator
+from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame
 from dehalo._deconvolve.result import Deconvolved
@@ -14,7 +15,8 @@ from dehalo._numerics.body import cover, diameter, outline
 from dehalo._numerics.robust import spread
 
 UNRESOLVED, BARELY_RESOLVED = 1.2, 3.5  # diameters, in FWHM
-HIGH_PHASE = 0.06  # diameters from the outline's centre to the photocentre: a phase angle of about 35 degrees
+HIGH_PHASE = 0.04, 0.06  # diameters from the outline's centre to the photocentre, over which it comes to count
+TWILIGHT = 0.3  # diameters: so far past the terminator, a hill of a tenth of the radius is still lit
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Primary:
     """Positions and lengths in pixels; `flux` is in the frame's units.
 
     `mask` is the body on the frame's grid. `outlines` are closed (x, y) curves round its lit parts, and `centre` is
-    the centre of the area within them, which no shading moves. `night` is where its unlit side may lie.
+    the centre of the area within them, which no shading moves. `night` is where lit hills may stand apart from it.
     """
 
     x: float
@@ -38,18 +40,17 @@ class Primary:
     flags: tuple[str, ...]
 
 
-def night_side(rim: Array, sunward: complex, diameter: float, whole: Box) -> Array:
-    """At a high phase angle, the unlit half of the circle on the body's longest chord. Peaks there may be sunlit hills.
+def night_side(rim: Array, sunward: complex, diameter: float, width: float, whole: Box) -> Array:
+    """At a high phase angle, the strip behind each part of the body in which a peak may be a sunlit hill.
 
     `rim` holds the outline's points, and `sunward` is the photocentre less the outline's centre, as x + iy.
     """
-    if abs(sunward) < HIGH_PHASE * diameter or not rim.size:
+    reach = TWILIGHT * diameter * np.interp(abs(sunward) / diameter, HIGH_PHASE, (0, 1))
+    if not (reach and rim.size):
         return np.zeros(whole.shape, bool)
-    rim = rim[:: 1 + rim.size // 300]
-    one, other = np.unravel_index(np.abs(np.subtract.outer(rim, rim)).argmax(), (rim.size, rim.size))
-    centre, (rows, columns) = (rim[one] + rim[other]) / 2, whole.coordinates()
-    behind = (columns - rim.mean().real) * sunward.real + (rows - rim.mean().imag) * sunward.imag < 0
-    return behind & (whole.radius(centre.real, centre.imag) < 0.6 * abs(rim[one] - rim[other]))
+    behind = np.subtract.outer(rim, sunward / abs(sunward) * np.arange(0, reach + 0.5, 0.5)).ravel()
+    columns, rows = (np.arange(side + 1) - 0.5 for side in whole.shape[::-1])
+    return ndimage.distance_transform_edt(np.histogram2d(behind.imag, behind.real, (rows, columns))[0] == 0) < width
 
 
 def measure_primary(frame: Frame, fit: Deconvolved, width: float, limb: Array, edge: Array) -> Primary:
@@ -64,7 +65,7 @@ def measure_primary(frame: Frame, fit: Deconvolved, width: float, limb: Array, e
     sunward = (complex(*photocentre) - complex(*centre)) * (
         size > BARELY_RESOLVED * width and not frame.saturated[mask].any()
     )
-    night = night_side(np.concatenate([np.zeros((0, 2)), *outlines]) @ [1, 1j], sunward, size, whole)
+    night = night_side(np.concatenate([np.zeros((0, 2)), *outlines]) @ [1, 1j], sunward, size, width, whole)
     flags = {
         "unresolved": size < UNRESOLVED * width,
         "barely_resolved": UNRESOLVED * width <= size < BARELY_RESOLVED * width,

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from dehalo._numerics.arrays import Array, Box, extended, reframe
 from dehalo._numerics.body import diameter, limb_distance
 from dehalo._numerics.convolve import Grid
-from dehalo._numerics.points import Source, fwhm
+from dehalo._numerics.points import FWHM_PER_SIGMA, Source, fwhm
 from dehalo._psf.prior import SmoothPrior, without_speckles
 from dehalo._psf.step import SETTLED, Estimate, PsfProblem
 
@@ -23,7 +24,7 @@ PAIRING = 0.25
 FAINTEST_HALO = 1.0  # times the noise of a pixel
 FADE = 5.0  # FWHM
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
-SURE_WINGS = 10.0  # FWHM: beyond it the PSF falls no faster than the cube of the radius
+SURE_WINGS = 10.0  # FWHM: beyond it the PSF falls no faster than the square of the radius, as a mirror's roughness does
 CORE_ERROR = 0.007
 BODY_ERROR = 0.02
 BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
@@ -66,6 +67,16 @@ class Field:
     @cached_property
     def diameter(self) -> float:
         return diameter(self.body)
+
+    @property
+    def pointedness(self) -> float:
+        """How much of a point's skew the speckles keep: most under a small body, or under a bright spot on a disc."""
+
+        def skew(body: Array) -> float:
+            detail = ndimage.gaussian_laplace(np.pad(body, int(2 * self.width)), self.width / FWHM_PER_SIGMA)
+            return float((detail**3).sum() / np.square(detail).sum() ** 1.5)
+
+        return min(max(self.width / self.diameter, skew(self.body) / skew(np.ones((1, 1)))), 1)
 
     @property
     def blur_error(self) -> float:
@@ -119,7 +130,7 @@ def stray_variance(
     radius = grid.offsets.radius() / np.float32(width)
     # The sky can take the far wings out of the fit, but not their speckles out of the frame.
     ring = psf[np.abs(radius - SURE_WINGS) < 1]
-    least = (ring.mean() if ring.size else 0) * (radius > SURE_WINGS) * (SURE_WINGS / np.maximum(radius, 1)) ** 3
+    least = (ring.mean() if ring.size else 0) * (radius > SURE_WINGS) * (SURE_WINGS / np.maximum(radius, 1)) ** 2
     doubt = np.maximum(psf, least) * np.clip(STRAY_CONTRAST * (radius - 1.5), core_error, STRAY_CONTRAST)
     return np.square(grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), doubt))
 

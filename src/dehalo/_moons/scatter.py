@@ -108,8 +108,8 @@ def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scat
     return Scatter(level, spread * excess, excess, zones.paint(1 / (np.square(near) @ (1 / samples))))
 
 
-def skewness(sigma: Array, speckled: Array, width: float, diameter: float) -> float:
-    """Of the speckles alone: what the map shows, drawn towards what a body of this `diameter` leads one to expect.
+def skewness(sigma: Array, speckled: Array, width: float, pointedness: float) -> float:
+    """Of the speckles alone: what the map shows, drawn towards what the body's `pointedness` leads one to expect.
 
     Those of a point are far from Gaussian. A large body averages many, and has next to none.
     """
@@ -117,5 +117,5 @@ def skewness(sigma: Array, speckled: Array, width: float, diameter: float) -> fl
     values, share = np.clip(sigma[use], -CLIP, CLIP), speckled[use] ** 1.5
     precision = float(np.square(share).sum()) * SAMPLES_PER_AREA / width**2 / 24
     measured = float((share * values * (values * values - 3)).sum()) * SAMPLES_PER_AREA / width**2 / 24
-    expected = POINT_SKEW * min(width / diameter, 1)
+    expected = POINT_SKEW * pointedness
     return float(np.clip((measured + expected / SKEW_ERROR**2) / (precision + 1 / SKEW_ERROR**2), expected / 2, 2))

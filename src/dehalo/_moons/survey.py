@@ -141,7 +141,7 @@ def survey(
     whitened = residual * np.sqrt(everywhere / (1 + everywhere * field.eta * np.maximum(cleaned.light, 0)))
     rough = rough_patches(whitened, weight > 0, outliers, width)
     errors = measure_errors(field, cleaned, matched, matched.flux(weight * residual), rough)
-    speckle_skew = skewness(errors.bare / errors.own, matched.speckled, width, field.diameter)
+    speckle_skew = skewness(errors.bare / errors.own, matched.speckled, width, field.pointedness)
     plain, chance = chances(field, cleaned, matched, errors, speckle_skew)
     rivals = rivals_of(matched.spectra, width, measure_spill(outliers, whitened))
     photons, peaks = own_photons(field, matched, errors.flux), []
