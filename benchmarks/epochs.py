@@ -28,6 +28,12 @@ from dehalo._simulate.optics import INFRARED, VISIBLE, Camera
 from dehalo._simulate.scene import expose
 
 COMBINE = Settings(**CONFIG["combine"])
+CAMERAS = (  # for the false alarms: two large bodies, a small one and a point
+    replace(VISIBLE, size=224),
+    replace(INFRARED, size=160),
+    replace(INFRARED, size=160, body_radius=4.0, peak=1e5),
+    replace(INFRARED, size=160, body_radius=0.6, peak=4e5),
+)
 UNUSED = (
     "target",
     "instrument",
@@ -98,9 +104,9 @@ def depth() -> None:
 
 
 def lowest_false_alarm(seed: int) -> float:
-    camera = replace((VISIBLE, INFRARED)[seed % 2], size=(224, 160)[seed % 2])
+    camera = CAMERAS[seed % len(CAMERAS)]
     views, _ = reduce_shots(
-        camera, seed, moving_shots(camera, seed, [], count=6, step_minutes=8, turn_deg=3.0 * (seed % 4 > 1))
+        camera, seed, moving_shots(camera, seed, [], count=6, step_minutes=8, turn_deg=3.0 * (seed // len(CAMERAS) % 2))
     )
     return min(
         (

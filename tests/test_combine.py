@@ -11,6 +11,7 @@ from support import table
 from dehalo._combine.epoch import combine
 from dehalo._combine.search import Settings
 from dehalo._combine.stack import STRIP_PIXELS, SkyGrid, Stack, velocity_grid
+from dehalo._combine.tails import equalise
 from dehalo._formats.epoch import write_epoch
 from dehalo._formats.provenance import Provenance
 
@@ -167,6 +168,42 @@ def test_psf_stars_reveal_a_moon_that_keeps_still_among_the_speckles():
         )
 
     assert snr(speckled(6, 3, turn_deg=0)) > 7 > snr([])
+
+
+def test_a_plain_map_gives_back_what_the_frames_own_fits_took():
+    def found(*, plain):
+        views = speckled(8, 4, [moon((300, 100), (0.3, 0), 12.0)], turn_deg=5)
+        for view, lost in zip(views, make_views(8, 5), strict=True):
+            unfiltered = {"plain": view.flux.copy(), "core": view.response} if plain else {}
+            view.flux[...] += 3 * lost.flux
+            view.weight[...] /= 2
+            vars(view).update(unfiltered)
+        return combine(views, SETTINGS).found[0]
+
+    alone, blended = found(plain=False), found(plain=True)
+    assert blended.snr > 1.5 * alone.snr
+    assert blended.contrast == pytest.approx(12 * ERROR, rel=0.2)
+
+
+def test_bright_speckles_that_flicker_make_no_moons():
+    for seed in range(4):
+        views, rng = speckled(6, 20 + seed, turn_deg=0, step_minutes=8), np.random.default_rng(seed)
+        for offset in rng.uniform(-45, 45, (12, 2)):
+            for view in views:
+                box, image = view.image_of(view.geometry.origin + offset, 40 * ERROR * rng.normal(1, 0.2))
+                view.flux[box.slices] += image
+        assert "moon" not in kinds(combine(views, SETTINGS))
+
+
+def test_a_skewed_noise_raises_the_level_that_a_moon_needs():
+    views = make_views(6, 7)
+    separation = np.array([300.0])
+    assert equalise(views, ()).level(6.0, separation, 6) == pytest.approx(6, abs=0.4)
+    for view in views:
+        view.flux[...] += 0.2 * (view.flux**2 / ERROR - ERROR)
+        view.weight[...] /= 4
+    assert equalise(views, ()).level(6.0, separation, 6) > 8
+    assert np.std([(view.flux * np.sqrt(view.weight))[:20] for view in views]) == pytest.approx(1, abs=0.1)
 
 
 def test_each_filter_has_its_own_dmag(tmp_path):

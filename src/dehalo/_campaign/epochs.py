@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from dehalo._formats.products import Product, read_images
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.geometry import Geometry
 
+SMALL_BODY = 5.0  # FWHM across: a frame's own fit takes little from the moons of a larger body
 IN_PIXELS = [[-1.0, 0.0], [0.0, 1.0]]  # leaves a frame of unknown orientation as it is
 
 
@@ -23,10 +25,13 @@ def geometry_of(detection: Product) -> Geometry:
 
 
 def read_view(path: Path, name: str) -> View:
-    product = read_images(path, "NUMERATOR", "DENOMINATOR", "CEILING", "RESPONSE", "BODY", "DISTORTION")
+    product = read_images(
+        path, "NUMERATOR", "DENOMINATOR", "CEILING", "RESPONSE", "BODY", "DISTORTION", "PLAIN", "CORE"
+    )
     images, facts, figures = product.images, product.state["facts"], product.state["figures"]
     weight = images["DENOMINATOR"]
     geometry = geometry_of(product)
+    small = figures["diameter_px"] < SMALL_BODY * figures["psf_fwhm_px"]
     return View(
         name=name,
         mjd=facts["mjd"],
@@ -47,6 +52,8 @@ def read_view(path: Path, name: str) -> View:
         wavelength_um=facts["wavelength_um"],
         filter=facts["filter"] or "",
         centre_mas=(figures["centre_east_mas"], figures["centre_north_mas"]) if facts["matrix"] else None,
+        plain=images.get("PLAIN") if small else None,
+        core=images.get("CORE"),
     )
 
 
@@ -59,7 +66,11 @@ def read_stars(frames: list[str]) -> list[View]:
     stars = [view for view in read_views(frames) if view.barely_resolved]
     for star in stars:
         for peak in (peak for peak in star.peaks if peak["kind"] in ("moon", "star")):
-            star.remove(np.array([peak["x"], peak["y"]]), 10 ** (-0.4 * peak["dmag"]), 1)
+            pixel, flux = np.array([peak["x"], peak["y"]]), 10 ** (-0.4 * peak["dmag"])
+            star.remove(pixel, flux, 1)
+            if star.plain is not None and star.core is not None:
+                box, image = replace(star, response=star.core).image_of(pixel, flux)
+                star.plain[box.slices] -= image
     return stars
 
 

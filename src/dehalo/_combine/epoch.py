@@ -9,6 +9,7 @@ import numpy as np
 
 from dehalo._combine.chance import Trials
 from dehalo._combine.found import Found
+from dehalo._combine.plain import Blend, PlainSpeckles, plain_views
 from dehalo._combine.search import KEPT_SNR, Search, Settings
 from dehalo._combine.speckles import Hidden, Speckles
 from dehalo._combine.stack import Stack
@@ -60,12 +61,16 @@ def _without_speckles(
     views: list[View], stars: Sequence[View], minutes: Array, settings: Settings, star_velocity: Array | None
 ) -> Search:
     """A search of the cleaned maps. Bright sources are found first, so that the pattern can be fitted without them."""
+    plain = plain_views([*views, *stars])  # before the guard, whose edge would ring in their pattern
     for view in views if len(views) >= LEAST_FRAMES else ():
         view.guard_limb()
 
     def cleaned(hidden: Hidden) -> Search:
-        speckles = Speckles(views, stars, hidden)
-        maps = [speckles.subtracted(index) for index in range(len(views))]
+        count, fitted = len(views), Speckles(views, stars, hidden)
+        speckles = (
+            Blend(fitted, PlainSpeckles(plain[:count], plain[count:], hidden), views, hidden) if plain else fitted
+        )
+        maps = [speckles.subtracted(index) for index in range(count)]
         return Search(maps, minutes, settings, star_velocity, speckles, hidden)
 
     first = cleaned(())
@@ -107,13 +112,14 @@ def combine(
     search.stack.planes *= np.array([retained, retained**2]) / spread**2
     trials, found = search.trials.checked_against(nulls), []
     for item in sorted(tracks, key=lambda item: -item.snr):
-        chance, verdict = trials.false_alarm(item.snr), item.verdict
+        chance, verdict = trials.false_alarm(search.tails.gaussian(item.snr, item.verdict.track)), item.verdict
         if (verdict.kind in ("moon", "ambiguous") or verdict.like_a_speckle) and chance > settings.false_alarm:
             verdict = Verdict("marginal", "noise could have made it", verdict.track)
         elif verdict.kind == "moon" and search.left_the_grid(item):
             verdict = Verdict("marginal", "faint, and faster than the speeds that were searched", verdict.track)
         found.append(replace(item, verdict=verdict, false_alarm=chance))
     threshold = trials.level(-np.log1p(-settings.false_alarm))
+    needed = search.tails.level(threshold, search.separation, len(views))
     return Epoch(
         views=search.views,
         mjd=mjd,
@@ -123,7 +129,7 @@ def combine(
         sigma=sigma,
         velocity=velocity,
         rest=search.stack,
-        limits=detection_limits(error, search.separation, search.width, threshold),
+        limits=detection_limits(error, search.separation, search.width, needed),
         limits_5_sigma=detection_limits(error, search.separation, search.width, 5.0),
         trials=trials,
         threshold=threshold,

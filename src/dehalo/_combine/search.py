@@ -9,11 +9,13 @@ import numpy as np
 
 from dehalo._combine.chance import NULL_RANK, Trials
 from dehalo._combine.found import Found, cutouts
-from dehalo._combine.speckles import LEAST_RETAINED, Hidden, Speckles
+from dehalo._combine.plain import Blend
+from dehalo._combine.speckles import Hidden, Speckles
 from dehalo._combine.stack import VELOCITY_STEP, SkyGrid, Stack, velocity_grid
+from dehalo._combine.tails import GAUSSIAN, equalise
 from dehalo._combine.tracks import Track, fast_lines, pixels_along, refine
 from dehalo._combine.verdict import judge
-from dehalo._combine.views import View
+from dehalo._combine.views import View, typical_width
 from dehalo._moons.accuracy import position_covariance
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
@@ -47,13 +49,14 @@ class Search:
         minutes: Array,
         settings: Settings,
         star_velocity: Array | None,
-        speckles: Speckles | None = None,
+        speckles: Speckles | Blend | None = None,
         hidden: Hidden = (),
     ) -> None:
         self.speckles, self.hidden = speckles, hidden
+        self.tails = equalise(views, hidden) if speckles else GAUSSIAN
         self.views, self.minutes, self.settings, self.star_velocity = views, minutes, settings, star_velocity
         self.grid = SkyGrid.covering(views, settings.radius_mas)
-        self.width = float(np.median([view.width_mas for view in views]))
+        self.width = typical_width(views)
         self.velocities = velocity_grid(float(np.ptp(minutes)), self.width, settings.max_speed_mas_min)
         self.moving = len(self.velocities) > 1
         self.stack = Stack(views, minutes, self.grid, settings.max_speed_mas_min, settings.radius_mas)
@@ -199,17 +202,13 @@ class Search:
         spread = self.zones.paint(self.spreads(speed * np.array([0.6, 0.8]))) if self.zones.members else ones
         if self.speckles is None:
             return spread, ones, weight
-        radii = self.width * np.array([2.0, 4, 8, 16, 32])
         motions = [speed * np.outer(self.minutes, [np.cos(turn), np.sin(turn)]) for turn in (0.4, 2.0, 3.5, 5.1)]
-        overlaps = [
-            np.mean(
-                [self.speckles.overlap(pixels_along(self.views, np.add(motion, (radius, 0)))) for motion in motions]
-            )
-            for radius in radii
-        ]
-        middle, overlap = len(self.views) // 2, np.interp(self.separation, radii, overlaps).astype(np.float32)
-        gain = self.speckles.gain_at(middle, np.moveaxis(self.grid.pixels_in(self.views[middle])[::-1], 0, -1))
-        return spread, np.clip(1 - gain * overlap, LEAST_RETAINED, 1), weight
+        paths = {
+            radius: [pixels_along(self.views, np.add(motion, (radius, 0))) for motion in motions]
+            for radius in self.width * np.array([2.0, 4, 8, 16, 32])
+        }
+        pixels = np.moveaxis(self.grid.pixels_in(self.views[len(self.views) // 2])[::-1], 0, -1)
+        return spread, self.speckles.retained_map(paths, pixels, self.separation), weight
 
     def follow_fast_sources(self) -> None:
         """Stars, and moons faster than the grid, first: each would otherwise pass for a row of transients."""
@@ -231,6 +230,8 @@ class Search:
             self.stack.refill()
 
     def null_peaks(self, best: Array, which: Array) -> list[float]:
+        """The highest tracks of the negated maps, in Gaussian sigma."""
         dips = self.peaks(best[1], which[1], self.velocities, 3.0, 3 * NULL_RANK)
         tracks = [refine(self.views, self.minutes, *dip, moving=self.moving, sign=-1.0) for dip in dips]
-        return [replace(track, flux=-track.flux).steady_snr / self.spread_at(track) for track in tracks]
+        heights = [replace(track, flux=-track.flux).steady_snr / self.spread_at(track) for track in tracks]
+        return [self.tails.gaussian(snr, track, dip=True) for snr, track in zip(heights, tracks, strict=True)]

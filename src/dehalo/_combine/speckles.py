@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
-from dehalo._combine.views import View, pupil_matrices
-from dehalo._numerics.arrays import Array
+from dehalo._combine.views import View, pupil_matrices, typical_width
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import laplacian_spectrum
 
 REACH = 45.0  # FWHM: further out the halo is fainter than the noise
@@ -22,11 +22,22 @@ SAMPLES_PER_FWHM = 3.0
 ABSORBED = 0.6  # of a moon's signal, by the fit of a single frame at a typical distance
 PERSISTENCE = 20.0  # the prior's ratio of persistent to independent power; the fitted gain corrects it
 GAIN_WINDOW = 5.0  # FWHM
-CLIP_SIGMA = 5.0
+CLIP_SIGMA = 30.0  # above the brightest speckles, which would otherwise stay in every frame
+FLICKER = 0.2  # of a speckle's height: how much it changes between frames
+CLEARANCE = 2.5  # FWHM
 LEAST_RETAINED = 0.15
 MOST_SAMPLED = 12  # frames in which the loss of a moon is worked out
 
 Hidden = Sequence[tuple[Array, float]]  # moons to keep out of the pattern: their pixel in each frame, and their flux
+
+
+def clear_of(hidden: Hidden, view: View, index: int) -> Array:
+    """The searched pixels of the frame of this `index` that are not beside a hidden moon."""
+    clear, reach = view.weight > 0, CLEARANCE * view.width
+    for x, y in (pixels[index] for pixels, _ in hidden):
+        if not (box := Box.around(x, y, int(reach)) & Box.of(clear.shape)).empty:
+            clear[box.slices] &= box.radius(x, y) > reach
+    return clear
 
 
 def _resample(image: Array, matrix: Array, origin: Array, centre: Array, shape: tuple[int, ...], order: int) -> Array:
@@ -39,7 +50,7 @@ class Speckles:
 
     def __init__(self, views: list[View], stars: Sequence[View] = (), hidden: Hidden = ()) -> None:
         self._views, self._count, self._hidden = [*views, *stars], len(views), hidden
-        width = float(np.median([view.width_mas for view in views]))
+        width = typical_width(views)
         step, field = width / SAMPLES_PER_FWHM, max(max(view.flux.shape) * view.geometry.scale_mas for view in views)
         side = fft.next_fast_len(int(2 * min(REACH * width, 0.72 * field) / step), real=True)
         self._shape, self._centre = (side, side), np.full(2, side // 2)
@@ -63,13 +74,16 @@ class Speckles:
     def _spectrum(self, index: int, stamp: Array, origin: Array) -> Array:
         return fft.rfft2(fft.ifftshift(self._on_grid(index, stamp, origin)))
 
-    def _body(self, index: int) -> Array:
-        """The spectrum of the frame's body, times that of the speckles' prior."""
+    def _body_spectrum(self, index: int) -> Array:
         view = self._views[index]
         origin = np.array(view.body.shape[::-1]) // 2 + view.geometry.origin - np.rint(view.geometry.origin)
         # A cubic spline rings on a body of one pixel, and the grid may be coarser than the frame.
         body = ndimage.gaussian_filter(view.body / view.body.sum(), view.width / SAMPLES_PER_FWHM / 2, mode="constant")
-        return self._spectrum(index, body, origin) / np.sqrt(laplacian_spectrum(self._shape) + np.float32(1e-6))
+        return self._spectrum(index, body, origin)
+
+    def _body(self, index: int) -> Array:
+        """The spectrum of the frame's body, times that of the speckles' prior."""
+        return self._body_spectrum(index) / np.sqrt(laplacian_spectrum(self._shape) + np.float32(1e-6))
 
     def _kernel(self, index: int) -> Array:
         """What the frame's fit leaves of a speckle: the body, less the spatial frequencies that the fit took up."""
@@ -111,7 +125,8 @@ class Speckles:
         view, pattern = self._views[index], self.gain * self._predicted(index, self._map(index))
         back = np.linalg.inv(self._matrices[index]), self._centre, view.geometry.origin, view.flux.shape
         error = np.where(view.weight > 0, view.weight, np.inf) ** np.float32(-0.5)
-        weight = view.weight / (1 - _resample(1 - self._quieter, *back, 1))
+        left = self._quieter + np.square(np.float32(FLICKER) * pattern)
+        weight = view.weight / (1 - _resample(1 - left, *back, 1))
         return replace(view, flux=view.flux - _resample(pattern, *back, 3) * error, weight=weight)
 
     def _places(self, pixels: Array) -> Array:
@@ -151,3 +166,9 @@ class Speckles:
         """The share of a moon's flux that is left on this path."""
         gain = np.mean([self.gain_at(index, pixel[None]) for index, pixel in enumerate(pixels)])
         return float(np.clip(1 - gain * self.overlap(pixels), LEAST_RETAINED, 1))
+
+    def retained_map(self, paths: dict[float, list[Array]], pixels: Array, separation: Array) -> Array:
+        """That share at these `pixels` of the middle frame, from sample `paths` at a few separations."""
+        overlaps = [np.mean([self.overlap(path) for path in sample]) for sample in paths.values()]
+        overlap = np.interp(separation, list(paths), overlaps).astype(np.float32)
+        return np.clip(1 - self.gain_at(self._count // 2, pixels) * overlap, LEAST_RETAINED, 1)

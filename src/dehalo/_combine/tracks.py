@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from dehalo._combine.views import Path, View
+from dehalo._combine.views import Path, View, typical_width
 from dehalo._numerics.arrays import Array
 
 CLIP_SIGMA = 3.0  # the most that one frame may stand above the others
@@ -72,7 +72,7 @@ def refine(
     views: list[View], minutes: Array, position: Array, velocity: Array, *, moving: bool, sign: float = 1.0
 ) -> Track:
     """The best track near the given one. With `sign` -1 it follows a dip."""
-    reach, half_span = 0.7 * float(np.median([view.width_mas for view in views])), max(np.abs(minutes).max(), 1e-9)
+    reach, half_span = 0.7 * typical_width(views), max(np.abs(minutes).max(), 1e-9)
     inverse = np.array([np.linalg.inv(view.geometry.matrix) for view in views]) * reach
     basis = np.concatenate([inverse, inverse * (minutes / half_span)[:, None, None]], -1) if moving else inverse
     change = reach * climb(Path(views, pixels_along(views, position + np.outer(minutes, velocity))), basis, sign)

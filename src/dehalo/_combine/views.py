@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,8 @@ class View:
     scale_err: float | None = None
     north_err_deg: float | None = None
     centre_mas: tuple[float, float] | None = None  # of the outline, east and north of the photocentre
+    plain: Array | None = None  # the frame less its smooth halo, unfiltered
+    core: Array | None = None  # a unit source in `plain`
 
     @property
     def width_mas(self) -> float:
@@ -52,6 +55,9 @@ class View:
     @property
     def barely_resolved(self) -> bool:
         return not {"unresolved", "barely_resolved"}.isdisjoint(self.flags)
+
+    def separation_mas(self) -> Array:
+        return Box.of(self.flux.shape).radius(*self.geometry.origin) * np.float32(self.geometry.scale_mas)
 
     def ceiling_at(self, pixel: Array) -> float:
         column, row = np.clip(np.rint(pixel / CEILING_STEP).astype(int), 0, np.array(self.ceiling.shape[::-1]) - 1)
@@ -89,6 +95,11 @@ class View:
             radius, weight = box.radius(*pixel) / self.width, self.weight[box.slices]
             error = LOBE_ERROR * flux / (1 + (radius / LOBE_RADIUS) ** 4)
             weight *= (radius > 1) / (1 + frames * weight * error**2)
+
+
+def typical_width(views: Sequence[View]) -> float:
+    """The PSF's FWHM in mas."""
+    return float(np.median([view.width_mas for view in views]))
 
 
 def pupil_matrices(views: list[View]) -> list[Array]:

@@ -16,6 +16,7 @@ from dehalo._detect.primary import Primary, measure_primary
 from dehalo._errors import DataError
 from dehalo._moons.accuracy import dmag_error, photocentre_variance
 from dehalo._moons.field import Field
+from dehalo._moons.matched import FILTER_RADIUS
 from dehalo._moons.outliers import sharp_outliers
 from dehalo._moons.shapes import LIMB_ZONE, Kind
 from dehalo._moons.survey import NEAREST, Peak, Survey, is_settled, survey, worth_modelling
@@ -61,7 +62,8 @@ class Detection:
     """`contrast` and its `error` are fluxes relative to the primary's, so that frames of any transparency add.
 
     `speckled` is the speckles' share of that variance, `skew` their skewness, and `threshold` the S/N that a moon
-    needs. `response` is the map of a unit source.
+    needs. `response` is the map of a unit source. `plain` is the frame less its smooth halo and its defects, in the
+    same unit, and `core` is what a unit source adds to it.
     """
 
     contrast: Array
@@ -70,6 +72,8 @@ class Detection:
     skew: float
     threshold: Array
     response: Array
+    plain: Array
+    core: Array
     sigma_paper: Array
     median_subtracted: Array
     primary: Primary
@@ -202,6 +206,8 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
         skew=found.skew,
         threshold=needed,
         response=found.matched.typical_response(),
+        plain=(field.data - field.halo - found.residual * (found.outliers | ~frame.good)) / flux,
+        core=core_of(field.smooth_psf, field.grid.offsets, int(FILTER_RADIUS * width)),
         sigma_paper=sigma_paper,
         median_subtracted=classic.median_subtracted(frame.image, frame.good, width),
         primary=primary,

@@ -97,6 +97,7 @@ def write_detection(
         "CEILING": detection.threshold * detection.error * np.sqrt(detection.speckled),
         "THRESHOLD": detection.threshold,
         "SPECKLED": detection.speckled,
+        "PLAIN": detection.plain,
         "OUTLINE": primary.mask,
     }
     mean_scale = float(np.sqrt(abs(np.linalg.det(facts["matrix"])))) if facts["matrix"] else facts["scale_mas"]
@@ -127,7 +128,7 @@ def write_detection(
     write_images(
         folder / "detection.fits",
         planes
-        | {"RESPONSE": detection.response, "BODY": detection.body}
+        | {"RESPONSE": detection.response, "CORE": detection.core, "BODY": detection.body}
         | ({} if calibrated.distortion is None else {"DISTORTION": calibrated.distortion}),
         provenance,
         cards={**calibrated.primary_cards(), **cards},

@@ -17,6 +17,19 @@ RANK_SCATTER = 0.06  # sigma: how far chance moves them
 LEVELS = np.linspace(2.0, 38.0, 721)
 
 
+def as_gaussian(snr: Array | float, skew: Array, freedom: Array) -> Array:
+    """The Gaussian sigma that is as rare: Wilson and Hilferty's for the skew, then Student's for few samples."""
+    skew = np.maximum(skew, 1e-3, dtype=float)
+    even = 6 / skew * (np.cbrt(1 + skew * snr / 2) - 1) + skew / 6
+    return np.sqrt(freedom * np.log1p(np.square(even) / freedom))
+
+
+def from_gaussian(sigma: Array | float, skew: Array, freedom: Array) -> Array:
+    """The inverse of `as_gaussian`."""
+    skew, even = np.maximum(skew, 1e-3), np.sqrt(freedom * np.expm1(np.minimum(sigma**2 / freedom, 10)))
+    return 2 / skew * ((1 + skew / 6 * (even - skew / 6)) ** 3 - 1)
+
+
 @dataclass(frozen=True)
 class Chance:
     """At each pixel: the `skew` of the map, the degrees of `freedom` of its spread, and the `trials` that it stands
@@ -35,10 +48,7 @@ class Chance:
         return Chance(self.skew[row, column], self.freedom[row, column], self.trials[row, column], self.total)
 
     def gaussian(self, snr: Array | float) -> Array:
-        """The Gaussian sigma that is as rare: Wilson and Hilferty's for the skew, then Student's for few samples."""
-        skew = np.maximum(self.skew, 1e-3, dtype=float)
-        even = 6 / skew * (np.cbrt(1 + skew * snr / 2) - 1) + skew / 6
-        return np.sqrt(self.freedom * np.log1p(np.square(even) / self.freedom))
+        return as_gaussian(snr, self.skew, self.freedom)
 
     def _excess(self, peaks: list[tuple[int, int, float]], ranks: Array) -> tuple[Array, Array]:
         """How much higher than expected the peaks of these `ranks` are, and what is expected, in Gaussian sigma."""
@@ -69,9 +79,8 @@ class Chance:
     def threshold(self, false_alarm: float) -> Array:
         """The S/N at which that probability is reached."""
         rarity = np.log(self.trials / -np.log1p(-false_alarm))
-        sigma, skew = np.interp(rarity, -np.log(_peak_density(LEVELS)), LEVELS), np.maximum(self.skew, 1e-3)
-        even = np.sqrt(self.freedom * np.expm1(np.minimum(sigma**2 / self.freedom, 10)))
-        return (2 / skew * ((1 + skew / 6 * (even - skew / 6)) ** 3 - 1)).astype(np.float32)
+        sigma = np.interp(rarity, -np.log(_peak_density(LEVELS)), LEVELS)
+        return from_gaussian(sigma, self.skew, self.freedom).astype(np.float32)
 
 
 def _peak_density(sigma: Array) -> Array:

@@ -10,7 +10,7 @@ SHOWN = "track mjd east_mas north_mas dmag snr false_alarm pipeline_kind flags v
 
 
 def _why(track: Row, epoch: Row) -> str:
-    level = f"S/N {track['snr']:.1f}, where a moon needs {epoch['threshold_snr']:.1f}"
+    level = f"S/N {track['snr']:.1f}, where a moon needs at least {epoch['threshold_snr']:.1f}"
     chance = f"noise makes one as strong in {track['false_alarm']:.1g} of such epochs"
     alone = f"{track['frames_detected']} of {track['frames']} frames show it by themselves"
     cause = track["note"] or "it passed every test of shape and motion"
