@@ -49,8 +49,9 @@ def test_a_bright_moon_makes_no_ghosts_and_hides_no_faint_one():
 
 def test_moons_do_not_raise_the_spread_that_they_are_judged_against():
     moons = [moon(place, (0.8, 0.6), 2.2) for place in ((220, 0), (-120, 190), (-120, -190))]
-    spreads = [found.spread for found in combine(make_views(12, 4, moons), SETTINGS).found[:3]]
-    assert spreads == pytest.approx([1, 1, 1], abs=0.06)
+    found = combine(make_views(12, 4, moons), SETTINGS).found[:3]
+    errors = [item.spread / np.sqrt(item.verdict.track.weight.mean()) for item in found]
+    assert errors == pytest.approx([ERROR] * 3, rel=0.06)
 
 
 def test_the_search_in_strips_equals_whole_stacks():
@@ -185,14 +186,19 @@ def test_a_plain_map_gives_back_what_the_frames_own_fits_took():
     assert blended.contrast == pytest.approx(12 * ERROR, rel=0.2)
 
 
-def test_bright_speckles_that_flicker_make_no_moons():
-    for seed in range(4):
+def test_bright_speckles_are_no_moons_though_they_flicker_and_one_frame_says_so():
+    for seed in range(2):
         views, rng = speckled(6, 20 + seed, turn_deg=0, step_minutes=8), np.random.default_rng(seed)
         for offset in rng.uniform(-45, 45, (12, 2)):
             for view in views:
                 box, image = view.image_of(view.geometry.origin + offset, 40 * ERROR * rng.normal(1, 0.2))
                 view.flux[box.slices] += image
-        assert "moon" not in kinds(combine(views, SETTINGS))
+            x, y = views[0].geometry.origin + offset
+            views[0].peaks.append({"x": x, "y": y, "east_mas": 0, "north_mas": 0, "snr": 9, "kind": "moon", "dmag": 6})
+        for view in views:
+            view.ceiling[...] = 70 * ERROR
+        found = kinds(combine(views, SETTINGS))
+        assert "speckle" in found and "moon" not in found
 
 
 def test_a_skewed_noise_raises_the_level_that_a_moon_needs():

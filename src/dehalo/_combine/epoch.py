@@ -10,16 +10,18 @@ import numpy as np
 from dehalo._combine.chance import Trials
 from dehalo._combine.found import Found
 from dehalo._combine.plain import Blend, PlainSpeckles, plain_views
-from dehalo._combine.search import KEPT_SNR, Search, Settings
+from dehalo._combine.search import KEPT_SNR, SOURCE_SNR, Search, Settings
 from dehalo._combine.speckles import Hidden, Speckles
 from dehalo._combine.stack import Stack
-from dehalo._combine.verdict import Verdict
-from dehalo._combine.views import View, pupil_matrices
+from dehalo._combine.verdict import PARTED, Verdict, single_frame_chance
+from dehalo._combine.views import Path, View, pupil_matrices
 from dehalo._detect.limits import Limits, detection_limits
 from dehalo._numerics.arrays import Array
 
 MINUTES_PER_DAY = 1440
 LEAST_FRAMES = 4  # for motion alone to part moons from speckles
+FIRST_CLIP = 5.0  # sigma: the pattern takes no more of a bright source, so that even one that keeps still is found
+LAST_CLIP = 30.0  # above the brightest speckles, which would otherwise stay in every frame
 TYPICAL_SEPARATION = 15.0  # FWHM
 
 
@@ -57,6 +59,13 @@ def _has_diversity(views: list[View], stars: Sequence[View], minutes: Array, set
     return views[0].on_sky and bool(stars or moves or np.hypot(*np.ptp(places, axis=0)) > 0.7 * width)
 
 
+def _flux_to_hide(views: list[View], found: Found) -> float:
+    """No more than the maps held there, with room for a dark speckle. A faint track is only kept out of statistics."""
+    path = Path(views, found.verdict.track.pixels)
+    most = float(np.average(path.flux(), weights=path.weight) + path.weight.max() ** -0.5)
+    return min(found.contrast, most) * (found.snr > KEPT_SNR)
+
+
 def _without_speckles(
     views: list[View], stars: Sequence[View], minutes: Array, settings: Settings, star_velocity: Array | None
 ) -> Search:
@@ -65,24 +74,27 @@ def _without_speckles(
     for view in views if len(views) >= LEAST_FRAMES else ():
         view.guard_limb()
 
-    def cleaned(hidden: Hidden) -> Search:
-        count, fitted = len(views), Speckles(views, stars, hidden)
+    def cleaned(hidden: Hidden, clip: float) -> Search:
+        count, fitted = len(views), Speckles(views, stars, hidden, clip)
         speckles = (
-            Blend(fitted, PlainSpeckles(plain[:count], plain[count:], hidden), views, hidden) if plain else fitted
+            Blend(fitted, PlainSpeckles(plain[:count], plain[count:], hidden, clip), views, hidden) if plain else fitted
         )
         maps = [speckles.subtracted(index) for index in range(count)]
         return Search(maps, minutes, settings, star_velocity, speckles, hidden)
 
-    first = cleaned(())
+    first = cleaned((), FIRST_CLIP)
     first.follow_fast_sources()
-    first.follow_all(*first.stack.extremes(first.velocities), least=KEPT_SNR, rounds=1)
+    first.follow_all(*first.stack.extremes(first.velocities), least=SOURCE_SNR, rounds=1)
     hidden = [
-        (found.verdict.track.pixels, found.contrast)
+        (found.verdict.track.pixels, _flux_to_hide(views, found))
         for found in first.found
-        if found.verdict.kind in ("moon", "star", "detector")
+        if found.verdict.kind in ("moon", "ambiguous", "star", "detector")
     ]
+    speckles = [found for found in first.found if found.verdict.kind == "speckle" and found.snr > KEPT_SNR]
     del first
-    return cleaned(hidden)
+    search = cleaned(hidden, LAST_CLIP)
+    search.found += speckles  # they are subtracted now, and the user should still see why they are no moons
+    return search
 
 
 def combine(
@@ -113,6 +125,8 @@ def combine(
     trials, found = search.trials.checked_against(nulls), []
     for item in sorted(tracks, key=lambda item: -item.snr):
         chance, verdict = trials.false_alarm(search.tails.gaussian(item.snr, item.verdict.track)), item.verdict
+        if item.retained < PARTED and views[0].barely_resolved:  # a speckle would be in every frame too
+            chance = max(chance, single_frame_chance(views, verdict.track))
         if (verdict.kind in ("moon", "ambiguous") or verdict.like_a_speckle) and chance > settings.false_alarm:
             verdict = Verdict("marginal", "noise could have made it", verdict.track)
         elif verdict.kind == "moon" and search.left_the_grid(item):

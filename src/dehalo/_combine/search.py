@@ -121,10 +121,15 @@ class Search:
         if track.snr < LOWEST_SPREAD * least or track.snr < least * (spread := self.spread_at(track)):
             return False
         verdict = judge(
-            self.views, self.minutes, track, max_speed=self.settings.max_speed_mas_min, star_velocity=self.star_velocity
+            self.views,
+            self.minutes,
+            track,
+            max_speed=self.settings.max_speed_mas_min,
+            star_velocity=self.star_velocity,
+            retained=self.retained(track),
         )
         track = verdict.track
-        retained = self.speckles.retained(track.pixels) if self.speckles and verdict.kind != "transient" else 1.0
+        retained = 1.0 if verdict.kind == "transient" else self.retained(track)
         # A hidden moon lost none of its model's flux. It is measured as if it had, since the model has the same noise.
         spared = sum(flux for pixels, flux in self.hidden if self.runs_along(track, pixels)) * (1 - retained)
         linear = replace(track, flux=track.flux - spared)
@@ -136,6 +141,9 @@ class Search:
         else:
             self.take_out(track, verdict.kind)
         return True
+
+    def retained(self, track: Track) -> float:
+        return self.speckles.retained(track.pixels) if self.speckles else 1.0
 
     def runs_along(self, track: Track, pixels: Array) -> bool:
         return bool(np.median(np.hypot(*(track.pixels - pixels).T)) < 0.5 * self.views[0].width)

@@ -22,7 +22,6 @@ SAMPLES_PER_FWHM = 3.0
 ABSORBED = 0.6  # of a moon's signal, by the fit of a single frame at a typical distance
 PERSISTENCE = 20.0  # the prior's ratio of persistent to independent power; the fitted gain corrects it
 GAIN_WINDOW = 5.0  # FWHM
-CLIP_SIGMA = 30.0  # above the brightest speckles, which would otherwise stay in every frame
 FLICKER = 0.2  # of a speckle's height: how much it changes between frames
 CLEARANCE = 2.5  # FWHM
 LEAST_RETAINED = 0.15
@@ -46,10 +45,10 @@ def _resample(image: Array, matrix: Array, origin: Array, centre: Array, shape: 
 
 
 class Speckles:
-    """The pattern that `views` and the PSF `stars` share, and what its subtraction costs a moon."""
+    """The pattern that `views` and the PSF `stars` share, up to `clip` sigma, and what it costs a moon."""
 
-    def __init__(self, views: list[View], stars: Sequence[View] = (), hidden: Hidden = ()) -> None:
-        self._views, self._count, self._hidden = [*views, *stars], len(views), hidden
+    def __init__(self, views: list[View], stars: Sequence[View], hidden: Hidden, clip: float) -> None:
+        self._views, self._count, self._hidden, self._clip = [*views, *stars], len(views), hidden, clip
         width = typical_width(views)
         step, field = width / SAMPLES_PER_FWHM, max(max(view.flux.shape) * view.geometry.scale_mas for view in views)
         side = fft.next_fast_len(int(2 * min(REACH * width, 0.72 * field) / step), real=True)
@@ -97,7 +96,7 @@ class Speckles:
         for pixels, contrast in self._hidden if index < self._count else ():
             box, image = view.image_of(pixels[index], contrast)
             flux[box.slices] -= image
-        return self._on_grid(index, np.clip(flux * np.sqrt(view.weight), -CLIP_SIGMA, CLIP_SIGMA), view.geometry.origin)
+        return self._on_grid(index, np.clip(flux * np.sqrt(view.weight), -self._clip, self._clip), view.geometry.origin)
 
     def _from_others(self, kernel: Array, total: Array, own: Array) -> Array:
         """The Wiener estimate of one frame's share, from the sum over all frames of `conj(kernel) * spectrum`."""

@@ -20,7 +20,7 @@ from dehalo._numerics.arrays import Array
 
 # Lengths are in FWHM of the PSF.
 POOLED = 0.8, 2.5  # the Gaussian sigmas over which rings share their variance, and their higher moments
-CLIP = 6.0  # sigma
+CLIP = 3.5, 6.0  # sigma, likewise
 PRIOR_SAMPLES = 10.0  # of unit variance, in each ring
 TO_STUDENT = 0.5  # of the kurtosis: the tail is nearer to exponential than that of Student's t
 
@@ -70,21 +70,25 @@ def equalise(views: list[View], hidden: Hidden) -> Tails:
     count = 2 + int(max(view.separation_mas().max() for view in views) / width_mas)
     samples, variance = list(_samples(views, hidden, width_mas)), np.ones(count)
 
-    def sums(power: int, pooled: float) -> Array:
+    def sums(power: int, pooled: float, clip: float) -> Array:
         total = sum(
-            worth * np.bincount(ring, np.clip(sigma / np.sqrt(variance[ring]), -CLIP, CLIP) ** power, count)
+            worth * np.bincount(ring, np.clip(sigma / np.sqrt(variance[ring]), -clip, clip) ** power, count)
             for ring, sigma, worth in samples
         )
         return ndimage.gaussian_filter1d(total, pooled, mode="constant")
 
     for _ in range(2):
-        variance *= (sums(2, POOLED[0]) + PRIOR_SAMPLES / variance) / (sums(0, POOLED[0]) + PRIOR_SAMPLES)
+        variance *= (sums(2, POOLED[0], CLIP[0]) + PRIOR_SAMPLES / variance) / (
+            sums(0, POOLED[0], CLIP[0]) + PRIOR_SAMPLES
+        )
     separations = width_mas * np.arange(count)
     for view in views:
         view.weight[...] /= np.interp(view.separation_mas(), separations, variance)
-    number, second, third, fourth = (
-        sums(power, POOLED[1]) + PRIOR_SAMPLES * gaussian for power, gaussian in ((0, 1), (2, 1), (3, 0), (4, 3))
+    number, first, second, third, fourth = (
+        sums(power, POOLED[1], CLIP[1]) + PRIOR_SAMPLES * gaussian for power, gaussian in enumerate((1, 0, 1, 0, 3))
     )
-    skew = np.maximum(third * np.sqrt(number) / second**1.5, 0)
+    skew = np.maximum((third - 3 * first) * np.sqrt(number) / second**1.5, 0)
     kurtosis = np.maximum(fourth * number / second**2 - 3 - 1.5 * skew**2, 0)  # beyond what comes with the skew
+    # Each counts as far as it stands out from its own error.
+    skew, kurtosis = (part**3 / (part**2 + scatter / number) for part, scatter in ((skew, 6), (kurtosis, 24)))
     return Tails(separations, skew, kurtosis * TO_STUDENT)

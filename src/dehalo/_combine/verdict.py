@@ -13,6 +13,7 @@ from dehalo._numerics.arrays import Array
 
 STEADY = 0.6  # a source whose S/N falls below this share once its best frame is clipped is in that frame only
 RIVAL_MARGIN = 6.0  # chi-squared: a track has two more parameters than a fixed source, and was chosen for its height
+PARTED = 0.3  # a track that retains less is mostly the speckles' pattern
 TYPICAL_SPEED = 0.5  # mas/min: few moons are slower
 NOT_POINTS = ("hot_pixel", "cosmic_ray", "limb", "edge", "extended", "star")  # what a frame can tell by itself
 
@@ -64,8 +65,16 @@ def _against_fixed_sources(views: list[View], minutes: Array, track: Track) -> V
     )
 
 
-def judge(views: list[View], minutes: Array, track: Track, *, max_speed: float, star_velocity: Array | None) -> Verdict:
-    """What a significant track is."""
+def single_frame_chance(views: list[View], track: Track) -> float:
+    """The typical `false_alarm` of the frames' own peaks on a track."""
+    peaks = [view.peak_near(pixel) for view, pixel in zip(views, track.pixels, strict=True)]
+    return float(np.median([peak.get("false_alarm") or 0.0 for peak in peaks if peak] or 0.0))
+
+
+def judge(
+    views: list[View], minutes: Array, track: Track, *, max_speed: float, star_velocity: Array | None, retained: float
+) -> Verdict:
+    """What a significant track is. `retained` is the share of it that the speckles' subtraction leaves."""
     seen = track.weight > 0
     kinds = Counter(
         peak["kind"] for view, pixel in zip(views, track.pixels, strict=True) if (peak := view.peak_near(pixel))
@@ -82,7 +91,8 @@ def judge(views: list[View], minutes: Array, track: Track, *, max_speed: float, 
     if shapes.total() >= 0.5 * seen.sum() and kinds["moon"] < 0.3 * kinds.total():
         return Verdict(shapes.most_common(1)[0][0], "by its shape in single frames", track)
     ceiling = track.weight @ [view.ceiling_at(pixel) for view, pixel in zip(views, track.pixels, strict=True)]
-    if verdict.like_a_speckle and not kinds["moon"] and track.weight @ track.flux < ceiling:
+    unparted = verdict.like_a_speckle or retained < PARTED
+    if unparted and kinds["moon"] <= seen.sum() / 2 and track.weight @ track.flux < ceiling:
         return Verdict("speckle", "it moves as a speckle does, and is no brighter than one can be", track, True)
     span = max(float(np.ptp(minutes)), 1e-9)
     if star_velocity is not None and np.hypot(*star_velocity) * span > views[0].width_mas:
