@@ -162,7 +162,8 @@ def alternate(
     for stiffer in stiffness.tolist():
         model = _filled(data, model)
         weights = weigh(data, model, weights.noise, weights.correlation)
-        weights = _off_strangers(data, model, weights) if optics.pull and len(changes) > 1 else weights
+        if optics.pull and optics.firmness == 1 and len(changes) > 1:  # a core that is held firmly is not meant to move
+            weights = _off_strangers(data, model, weights)
         psf = psf_step(model.psf_problem(data, weights, prior, fit_background=False), PSF_STEPS).psf
         changes.append(_change(psf, previous, offsets, model.width))
         # Blur can move between the object and the PSF at almost no cost, and plain alternation creeps that way.
