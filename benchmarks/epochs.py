@@ -120,7 +120,7 @@ def lowest_false_alarm(seed: int) -> float:
 
 def false_alarms(count: int) -> None:
     with Pool() as pool:
-        lowest = np.array(pool.map(lowest_false_alarm, range(800, 800 + count), 1))
+        lowest = np.array(pool.map(lowest_false_alarm, range(900, 900 + count), 1))
     row("Quoted probability", f"Epochs of {lowest.size} with a track below it", "Expected", header=True)
     for level in (0.01, 0.1, 0.25):
         row(level, (lowest < level).sum(), f"{level * lowest.size:.1f}")

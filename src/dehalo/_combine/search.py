@@ -26,6 +26,7 @@ LISTED = 0.5  # tracks are listed down to this many expected by chance, as near 
 LEAST_SHARE = 0.02  # of the field
 MOST_ROUNDS, MOST_PEAKS = 4, 40
 LOWEST_SPREAD = 0.8  # frames whose shared speckles were subtracted are anticorrelated, so their stack is quieter
+REMNANT_TRIALS = 3.5  # a small body's speckles leave this many times more peaks than the tails say, in simulations
 TRACK_REACH = 2.0  # FWHM
 SOURCE_SNR = 6.0  # weaker tracks may be noise, and count in the spread
 KEPT_SNR = 8.0  # weaker moons stay in the maps that the orbit search reads
@@ -71,7 +72,8 @@ class Search:
         # The lattice overhangs the greatest speed, and refinement goes further still.
         fastest = settings.max_speed_mas_min + VELOCITY_STEP * self.width / np.ptp(minutes) if self.moving else 0.0
         drift = float(fastest * np.std(minutes)) / length
-        self.trials = Trials(max(np.count_nonzero(weight) * (self.grid.step / length) ** 2, 1.0), drift)
+        area = max(np.count_nonzero(weight) * (self.grid.step / length) ** 2, 1.0)
+        self.trials = Trials(area * (REMNANT_TRIALS if isinstance(speckles, Blend) else 1), drift)
         self.found: list[Found] = []
         self._kept: list[Track] = []  # faint tracks that were left in the maps
         self._area = max(int(np.count_nonzero(weight)), 1) * self.grid.step**2
