@@ -33,7 +33,9 @@ def plain_views(views: Sequence[View]) -> list[View]:
     """The `plain` maps, filtered in place and weighted by each ring's scatter. Empty, unless all frames have one."""
     width_mas, filtered = typical_width(views), []
     pairs = [(view.plain, view.core) for view in views if view.plain is not None and view.core is not None]
-    for view, (image, core) in zip(views, pairs, strict=True) if len(pairs) == len(views) else ():
+    if len(pairs) < len(views):
+        return []
+    for view, (image, core) in zip(views, pairs, strict=True):
         width = width_mas / view.geometry.scale_mas
         response, box = _band(core, width), Box.centred(view.response.shape)
         image[:] = _band(image, width) / response.max()
@@ -59,26 +61,26 @@ class Blend:
 
     def __init__(self, fitted: Speckles, plain: PlainSpeckles, views: Sequence[View], hidden: Hidden) -> None:
         self._parts, self._views, self._width = (fitted, plain), views, typical_width(views)
-        self._rings = 2 + int(max(self._separation(view).max() for view in views))
-        sums = np.zeros((3, self._rings))
+        rings = 2 + int(max(self._separation(view).max() for view in views))
+        sums = np.zeros((3, rings))
         for index, view in enumerate(views):
             one, other = (part.subtracted(index) for part in self._parts)
             use = clear_of(hidden, one, index) & (np.square(one.flux) * one.weight < OUTLIER_SIGMA**2)
             root, ring = np.sqrt(one.weight[use]), np.rint(self._separation(view)[use]).astype(int)
             first, second = one.flux[use] * root, other.flux[use] * root
-            sums += [np.bincount(ring, part, self._rings) for part in (first**2, first * second, second**2)]
+            sums += [np.bincount(ring, part, rings) for part in (first**2, first * second, second**2)]
         own, shared, others = ndimage.gaussian_filter1d(sums, POOLED, mode="nearest")
         self._share = np.clip((own - shared) / (own - 2 * shared + others + 1e-9), 0, 1)
 
     def _separation(self, view: View) -> Array:
         return view.separation_mas() / self._width
 
-    def _at(self, values: Array, separation: Array | float) -> Array:
-        return np.asarray(np.interp(separation, np.arange(self._rings), values), np.float32)
+    def _share_at(self, separation: Array | float) -> Array:
+        return np.asarray(np.interp(separation, np.arange(self._share.size), self._share), np.float32)
 
     def subtracted(self, index: int) -> View:
         one, other = (part.subtracted(index) for part in self._parts)
-        share, typical = self._at(self._share, self._separation(one)), float(self._at(self._share, TYPICAL_SEPARATION))
+        share, typical = self._share_at(self._separation(one)), float(self._share_at(TYPICAL_SEPARATION))
         # The scale of this error is measured afterwards, ring by ring.
         roots = np.sqrt(one.weight), np.sqrt(other.weight)
         return replace(
@@ -89,7 +91,7 @@ class Blend:
         )
 
     def _mixed(self, one: Array | float, other: Array | float, separation_mas: Array | float) -> Array:
-        return np.asarray(one + self._at(self._share, separation_mas / self._width) * (other - one))
+        return np.asarray(one + self._share_at(separation_mas / self._width) * (other - one))
 
     def retained(self, pixels: Array) -> float:
         middle = self._views[index := len(pixels) // 2].geometry

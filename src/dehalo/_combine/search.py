@@ -122,16 +122,20 @@ class Search:
         least = max(least, self.listed_from(track.position))
         if track.snr < LOWEST_SPREAD * least or track.snr < least * (spread := self.spread_at(track)):
             return False
+        retained = self.retained(track)
         verdict = judge(
             self.views,
             self.minutes,
             track,
             max_speed=self.settings.max_speed_mas_min,
             star_velocity=self.star_velocity,
-            retained=self.retained(track),
+            retained=retained,
         )
+        if verdict.kind == "transient":
+            retained = 1.0
+        elif verdict.track is not track:  # a fixed source won, and has its own path
+            retained = self.retained(verdict.track)
         track = verdict.track
-        retained = 1.0 if verdict.kind == "transient" else self.retained(track)
         # A hidden moon lost none of its model's flux. It is measured as if it had, since the model has the same noise.
         spared = sum(flux for pixels, flux in self.hidden if self.runs_along(track, pixels)) * (1 - retained)
         linear = replace(track, flux=track.flux - spared)
