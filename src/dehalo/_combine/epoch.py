@@ -62,7 +62,9 @@ def _has_diversity(views: list[View], stars: Sequence[View], minutes: Array, set
 def _flux_to_hide(views: list[View], found: Found) -> float:
     """No more than the maps held there, with room for a dark speckle. A faint track is only kept out of statistics."""
     path = Path(views, found.verdict.track.pixels)
-    most = float(np.average(path.flux(), weights=path.weight) + path.weight.max() ** -0.5)
+    most = np.inf  # a fixed source's path may have been moved off the searched pixels
+    if path.weight.any():
+        most = float(np.average(path.flux(), weights=path.weight) + path.weight.max() ** -0.5)
     return min(found.contrast, most) * (found.snr > KEPT_SNR)
 
 
