@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,8 +65,8 @@ class Airless:
         return 1 + 2 * self.orders.size
 
     def series(self, angles: Array) -> Array:
-        turns = np.multiply.outer(self.orders, angles)
-        return np.concatenate([np.ones((1, *angles.shape)), np.cos(turns), np.sin(turns)]).astype(np.float32)
+        turns = np.multiply.outer(self.orders, angles, dtype=np.float32)
+        return np.concatenate([np.ones_like(turns[:1]), np.cos(turns), np.sin(turns)])
 
     @cached_property
     def _fine(self) -> int:
@@ -115,24 +116,34 @@ class Airless:
         """
         return self.radius * np.exp(values[: self.terms] @ self.series(angles))
 
-    def _shaded(self, values: Array, swell: float = 0.0) -> Array:
-        """The surface without its albedo, on the fine grid. `swell` is added to the logarithm of the radius."""
-        (distance, angle), count = self._polar, self.orders.size
-        series, (sun_x, sun_y, lambert) = values[: self.terms], values[self.terms : self.terms + 3].tolist()
+    def _limb_at_samples(self, values: Array) -> tuple[Array, Array]:
+        """In each sample's direction: the logarithm of the limb's radius, and its slope against angle."""
+        series, count = values[: self.terms], self.orders.size
         turning = np.r_[0, series[1 + count :] * self.orders, -series[1 : 1 + count] * self.orders]
         logarithm, slope = np.tensordot(np.array([series, turning], np.float32), self._series, 1)
-        limb = np.float32(self.radius) * np.exp(np.minimum(logarithm + np.float32(swell), 3))
-        cover = np.clip(0.5 + (limb - distance) * self._fine / np.hypot(1, slope), 0, 1)
-        # The surface is a dome over the outline. A sample on the limb shows the mean slope of its lit part.
-        tilt = np.clip(distance / limb, 0, np.maximum(1 - 0.3 / self._fine / limb, 0))
-        emission, towards = np.sqrt(1 - tilt**2), angle - np.arctan(slope) * tilt**2
-        phase = float(np.hypot(sun_x, sun_y))
-        sunward = np.float32(np.sinc(phase / np.pi)) * (sun_x * np.cos(towards) + sun_y * np.sin(towards))
-        incidence = emission * np.float32(np.cos(phase)) + tilt * sunward
-        return cover * np.maximum(lunar_lambert(emission, incidence, lambert), 0)
+        return logarithm, slope
+
+    def _dome(self, logarithm: Array, slope: Array) -> tuple[Array, Array]:
+        """The share of each sample that the body covers, and the surface's normal there: along x, y and towards us.
+
+        The surface is a dome over the outline. A sample on the limb shows the mean slope of its lit part.
+        """
+        (distance, angle), limb = self._polar, np.float32(self.radius) * np.exp(np.minimum(logarithm, 3))
+        cover = np.clip(0.5 + (limb - distance) * self._fine / np.sqrt(1 + slope**2), 0, 1)
+        tilt = np.minimum(distance / limb, np.maximum(1 - 0.3 / self._fine / limb, 0))
+        towards = angle - np.arctan(slope) * tilt**2
+        return cover, np.array([tilt * np.cos(towards), tilt * np.sin(towards), np.sqrt(1 - tilt**2)])
+
+    def _shaded(self, values: Array, cover: Array, normal: Array) -> Array:
+        """The surface without its albedo, on the fine grid."""
+        sun_x, sun_y, lambert = values[self.terms : self.terms + 3].tolist()
+        phase = math.hypot(sun_x, sun_y) + 1e-9
+        sunward = math.sin(phase) / phase * (sun_x * normal[0] + sun_y * normal[1])
+        return cover * np.maximum(lunar_lambert(normal[2], math.cos(phase) * normal[2] + sunward, lambert), 0)
 
     def _on_pixels(self, fine: Array) -> Array:
-        step = self._fine
+        if (step := self._fine) == 1:
+            return fine
         rows = sum(fine[..., start::step, :] for start in range(step))
         return np.asarray(sum(np.asarray(rows)[..., start::step] for start in range(step)))
 
@@ -141,16 +152,21 @@ class Airless:
 
     def image(self, values: Array) -> Array:
         """The body on the pixels of `box`, with a flux of one."""
-        image = self._on_pixels(self._shaded(values)) * self._albedo(values) + np.float32(1e-20)
+        shaded = self._shaded(values, *self._dome(*self._limb_at_samples(values)))
+        image = self._on_pixels(shaded) * self._albedo(values) + np.float32(1e-20)
         return image / image.sum()
 
     def derivatives(self, values: Array) -> Array:
         """Of `image`, by each value. A change of the limb is taken to move the surface, and not to turn it."""
         swell, step, albedo = 0.5 / self._fine / self.radius, 0.02, self._albedo(values)
-        outward = (self._shaded(values, swell) - self._shaded(values, -swell)) / np.float32(2 * swell)
-        nudges = step * np.eye(values.size)[self.terms : self.terms + 3]
-        lighting = [(self._shaded(values + by) - self._shaded(values - by)) / np.float32(2 * step) for by in nudges]
-        image = self._on_pixels(self._shaded(values)) * albedo + np.float32(1e-20)
-        changes = self._on_pixels(np.concatenate([outward * self._series, lighting])) * albedo
-        changes = np.concatenate([changes, image * self._cells]) / image.sum()
-        return changes - changes.sum((1, 2), keepdims=True) * (image / image.sum())
+        logarithm, slope = self._limb_at_samples(values)
+        smaller, dome, larger = (self._dome(logarithm + by, slope) for by in (-swell, 0, swell))
+        outward = (self._shaded(values, *larger) - self._shaded(values, *smaller)) / (2 * swell)
+        nudges = step * np.eye(3, values.size, self.terms)
+        lighting = [(self._shaded(values + by, *dome) - self._shaded(values - by, *dome)) / (2 * step) for by in nudges]
+        image = self._on_pixels(self._shaded(values, *dome)) * albedo + np.float32(1e-20)
+        changes = self._on_pixels(np.concatenate([outward * self._series, lighting])) * (albedo / image.sum())
+        image /= image.sum()
+        changes = np.concatenate([changes, image * self._cells])
+        changes -= changes.sum((1, 2), keepdims=True) * image
+        return changes

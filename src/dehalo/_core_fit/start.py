@@ -13,8 +13,9 @@ from scipy.spatial import distance
 from dehalo._calibrate.frame import Frame, sight
 from dehalo._calibrate.primary import NO_BODY, outermost_limb, radial_profile
 from dehalo._core_fit.airless import Airless
-from dehalo._core_fit.joint import Joint, Pixels, Point, Solution, moon_height
+from dehalo._core_fit.joint import Joint, Pixels, Point, moon_height
 from dehalo._core_fit.resolution import measure_resolution
+from dehalo._core_fit.solve import Solution, solve
 from dehalo._core_fit.spots import Spotted, above_surface, bright_spots
 from dehalo._core_fit.telescope import Telescope, wings
 from dehalo._numerics.arrays import Array, Box, reframe, taper
@@ -152,10 +153,10 @@ def _as_airless(window: _Window, family: Airless, first: Array, spots: Sequence[
     """The outline with its `spots`."""
     spotted, flux = Spotted(family, tuple(spots)), window.flux / (1 + sum(spot.flux for spot in spots))
     own, telescope = spotted.own, window.telescope
-    both = Joint(spotted, telescope, window.pixels).solve(np.r_[np.zeros(own), first], flux, sharp_first=True)
+    both = solve(Joint(spotted, telescope, window.pixels), np.r_[np.zeros(own), first], flux, sharp_first=True)
     solution = replace(both, body=both.body[own:], covariance=both.covariance[own:, own:])
     body = reframe(spotted.image(both.body), spotted.box, window.whole)
-    doubt, limb = moon_height(telescope, solution)[1], _limb(family, solution)
+    doubt, limb = moon_height(telescope, both.psf, both.covariance)[1], _limb(family, solution)
     lit = body > 1e-6 * family.image(solution.body).max()
     return _Fitted(Nature.AIRLESS, body * lit, solution, doubt, limb, spots=tuple(spotted.fitted(both.body)))
 
@@ -164,11 +165,11 @@ def _as_point(window: _Window, family: Airless, rival: _Fitted) -> _Fitted:
     """The point may be as large as the `rival` body that fits best, or anything less, and its doubt says so."""
     telescope, body = window.telescope, np.zeros(window.whole.shape, np.float32)
     place = Point(family.x, family.y, Box.of(telescope.shape).moved(family.box.y0, family.box.x0))
-    solution = Joint(place, telescope, window.pixels).solve(np.zeros(2), window.flux, sharp_first=False)
+    solution = solve(Joint(place, telescope, window.pixels), np.zeros(2), window.flux, sharp_first=False)
     x, y = np.add(solution.body, (family.x, family.y)).tolist()
     row, column = window.whole.nearest(x, y)
     body[row, column] = 1
-    (own, error), (other, _) = (moon_height(telescope, one) for one in (solution, rival.solution))
+    (own, error), (other, _) = (moon_height(telescope, one.psf, one.covariance) for one in (solution, rival.solution))
     doubt = float(np.hypot(error, min(abs(np.log(abs(other / own))), 1) / np.sqrt(3)))
     return _Fitted(Nature.POINT, body, solution, doubt, offset=(x - column, y - row))
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
 
+from dehalo._core_fit.band import Band
 from dehalo._numerics.arrays import Array, Box
-from dehalo._numerics.convolve import frequencies
 
 HALO_BETA = 11 / 6  # Kolmogorov turbulence leaves wings that fall as r^(-11/3)
 HALO_WIDTHS = (2.0, 4.0, 8.0, 16.0, 40.0)  # FWHM, in lambda/D
@@ -46,11 +46,16 @@ def _overlap(gap: Array, one: float, other: float) -> Array:
     return np.asarray(sum(radius**2 * (angle - np.sin(2 * angle) / 2) for radius, angle in halves))
 
 
+@lru_cache(8)
+def _shared_area(obscuration: float) -> tuple[Array, Array]:
+    gaps, inner = np.linspace(1e-6, 2, 200), min(max(obscuration, 1e-3), 0.7)
+    shared = _overlap(gaps, 1, 1) + _overlap(gaps, inner, inner) - 2 * _overlap(gaps, 1, inner)
+    return gaps / 2, np.maximum(shared / shared[0], 0)
+
+
 def airy_transfer(frequency: Array, diffraction: float, obscuration: float) -> Array:
     """The transform of an annular pupil's PSF: the area that the pupil shares with itself, moved by `f lambda`."""
-    gaps, inner = np.linspace(1e-6, 2, 200), float(np.clip(obscuration, 1e-3, 0.7))
-    shared = _overlap(gaps, 1, 1) + _overlap(gaps, inner, inner) - 2 * _overlap(gaps, 1, inner)
-    return np.interp(frequency, gaps / 2 / diffraction, np.maximum(shared / shared[0], 0)).astype(np.float32)
+    return np.interp(frequency * diffraction, *_shared_area(float(obscuration))).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -82,18 +87,26 @@ class Telescope:
     diffraction: float
     diffraction_error: float
 
+    JITTER = range(1, 4)
     OPTICS = 5  # the values before the fluxes
     SMOOTH = OPTICS + len(USUAL_SHARES)  # and those before the speckles
 
     @cached_property
+    def band(self) -> Band:
+        """It has room for a lambda/D that is smaller than `diffraction` by its error, and for the finest speckles."""
+        return Band(self.shape, 1 / min(self.diffraction * (1 - self.diffraction_error), 2 * self.lattices[0].step))
+
+    @cached_property
     def _frequencies(self) -> tuple[Array, Array, Array]:
-        ky, kx = frequencies(self.shape)
+        ky, kx = self.band.frequencies
         return ky, kx, np.hypot(ky, kx)
 
     @cached_property
     def _profiles(self) -> Array:
         radius = Box.centred(self.shape).radius()
-        halos = [fft.rfft2(fft.ifftshift(moffat(radius, self.diffraction * width))).real for width in HALO_WIDTHS]
+        halos = [
+            self.band.spectrum(fft.ifftshift(moffat(radius, self.diffraction * width))).real for width in HALO_WIDTHS
+        ]
         return np.array([np.ones_like(halos[0]), *halos])
 
     @cached_property
@@ -132,17 +145,23 @@ class Telescope:
     def fluxes(self, values: Array) -> Array:
         return np.exp(values[self.OPTICS : self.SMOOTH]).astype(np.float32)
 
+    @cached_property
+    def _rings(self) -> tuple[Array, Array]:
+        """The ring of each pixel, in lambda/D, and the count of pixels in each ring."""
+        ring = np.rint(Box.centred(self.shape).radius() / self.diffraction).astype(int).ravel()
+        return ring, np.maximum(np.bincount(ring), 1)
+
     def speckle_errors(self, values: Array) -> Array:
         """The rms flux of each speckle at a contrast of one, which follows the mean light at its radius."""
-        ring = np.rint(Box.centred(self.shape).radius() / self.diffraction).astype(int).ravel()
-        profile = np.bincount(ring, self.image(values).ravel()) / np.maximum(np.bincount(ring), 1)
-        errors = []
-        for lattice in self.lattices:
-            radius = np.maximum(np.hypot(lattice.rows, lattice.columns) / 2, FIRST_RING * self.diffraction)
-            light = np.interp(radius / self.diffraction, np.arange(profile.size), profile)
-            light = np.maximum(light, wings(radius, self.diffraction, self.fluxes(values)))
-            errors.append(lattice.step * max(lattice.step, self.diffraction) * light / (1 + lattice.pairing))
-        return np.concatenate(errors)
+        profile = np.bincount(self._rings[0], self.image(values).ravel()) / self._rings[1]
+        radius = np.concatenate([np.hypot(lattice.rows, lattice.columns) / 2 for lattice in self.lattices])
+        radius = np.maximum(radius, FIRST_RING * self.diffraction)
+        light = np.interp(radius / self.diffraction, np.arange(profile.size), profile)
+        areas = [
+            np.full(one.rows.size, one.step * max(one.step, self.diffraction) / (1 + one.pairing))
+            for one in self.lattices
+        ]
+        return np.concatenate(areas) * np.maximum(light, wings(radius, self.diffraction, self.fluxes(values)))
 
     def tilts(self) -> Array:
         """Two rows, which turn the values into the light that the speckles move across the core, along y and x."""
@@ -157,12 +176,19 @@ class Telescope:
 
     def jitter(self, values: Array) -> Array:
         """The transform of a Gaussian, which blurs the core, the halos and the speckles alike."""
-        (ky, kx, _), (size, along, across) = self._frequencies, values[1:4]
+        (ky, kx, _), (size, along, across) = self._frequencies, values[self.JITTER]
         stretch = np.hypot(along, across) + 1e-9
         variance, oval = np.exp(size) * self.diffraction**2, np.sinh(stretch) / stretch
         xx, yy = (variance * (np.cosh(stretch) + oval * np.array([along, -along]))).astype(np.float32)
         exponent = xx * kx**2 + np.float32(2 * variance * oval * across) * kx * ky + yy * ky**2
         return np.exp(np.float32(-2 * np.pi**2) * exponent)
+
+    def optics_slopes(self, values: Array, transfer: Array) -> Array:
+        """The derivatives of the PSF's `transfer` by the first `OPTICS` values."""
+        step, blur = 0.01, self.jitter(values) + np.float32(1e-30)
+        pupil, jitter = (self.pupil, self.halos(values).sum(0) * blur), (self.jitter, transfer / blur)
+        nudges = zip((pupil, jitter, jitter, jitter, pupil), step * np.eye(self.OPTICS, values.size), strict=True)
+        return np.array([(part(values + by) - part(values - by)) * rest for (part, rest), by in nudges]) / (2 * step)
 
     def halos(self, values: Array) -> Array:
         """The transform of the core's and of each halo's light, before the core's blur."""
@@ -192,4 +218,4 @@ class Telescope:
 
     def image(self, values: Array) -> Array:
         """The PSF, with its origin at `shape // 2`."""
-        return fft.fftshift(fft.irfft2(self.transfer(values), self.shape))
+        return self.band.images(self.transfer(values), Box.centred(self.shape))

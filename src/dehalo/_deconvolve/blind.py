@@ -100,12 +100,13 @@ def _start(frame: Frame, data: Data, noise: Noise, core: Core, rings: Array, set
     weights = weigh(data, model, noise, 1.0)
     if expected and rings.any():  # the rings first, or the PSF would take them up
         model = fit_object(data, model, weights, settings, expected)
+        weights = weigh(data, model, noise, 1.0)
     return task, Fit(model, weights, first_mu(zones, settings))
 
 
 def _fit_whole_frame(task: Task, fit: Fit) -> Fit:
     """The PSF's wings and the background; then the object under them, the sky and the noise."""
-    weights = weigh(task.data, fit.model, fit.weights.noise, fit.weights.correlation)
+    weights = fit.weights
     model, mu = fit_wings(task.data, fit.model, weights, task.settings, task.rings, fit.mu, task.core_shape, task.held)
     if task.expected:
         model = fit_object(task.data, model, weights, task.settings, task.expected)
@@ -179,5 +180,6 @@ def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
         if not (task.expected and (rings & ~room).any()):
             break
         room = rings
-    fit = _fit_whole_frame(task, _alternate(task, fit))
-    return _result(frame, core, task, fit)
+    fit = _alternate(task, fit)
+    weights = weigh(data, fit.model, fit.weights.noise, fit.weights.correlation)
+    return _result(frame, core, task, _fit_whole_frame(task, replace(fit, weights=weights)))

@@ -32,8 +32,8 @@ class Limits:
 def completeness(contrast: Array, errors: Array, thresholds: Array, doubts: Array | float = 0.0) -> Array:
     """For each contrast, the share of moons found among positions that have these `errors` and `thresholds`."""
     snr = contrast[:, None] / errors
-    scatter = np.hypot(1, np.hypot(SCALE_ERROR, doubts) * np.minimum(snr, 1.5 * thresholds))
-    found = special.ndtr((snr + PEAK_GAIN - thresholds) / scatter)
+    variance = 1 + (SCALE_ERROR**2 + np.square(doubts)) * np.square(np.minimum(snr, 1.5 * thresholds))
+    found = special.ndtr((snr + PEAK_GAIN - thresholds) / np.sqrt(variance))
     return (1 - MISSED_SHARE) * found.mean(1)
 
 
@@ -57,11 +57,10 @@ def detection_limits(
             sample = inside[np.linspace(0, inside.size - 1, min(inside.size, 200)).astype(int)]
             errors = error.ravel()[sample].astype(float)
             thresholds, doubts = (np.broadcast_to(image, error.shape).flat[sample] for image in (threshold, doubt))
-            contrast = np.geomspace(errors.min(), 3 * (thresholds * errors).max(), 80)
-            limits = np.interp(
-                [0.5, 0.95], completeness(contrast, errors, thresholds, doubts), -2.5 * np.log10(contrast)
-            )
-            shares.append(completeness(10 ** (-0.4 * DMAGS), errors, thresholds, doubts))
+            contrast = np.geomspace(errors.min(), 3 * (thresholds * errors).max(), 48)
+            dmag, found = -2.5 * np.log10(contrast), completeness(contrast, errors, thresholds, doubts)
+            limits = np.interp([0.5, 0.95], found, dmag)
+            shares.append(np.interp(DMAGS, dmag[::-1], found[::-1], right=0))
             rows.append(((edges[index] + edges[index + 1]) / 2, *limits, inside.size / pixels.size))
     middles, half, most, coverage = np.array(rows).reshape(-1, 4).T
     return Limits(middles, half, most, coverage, np.reshape(shares, (-1, DMAGS.size)))

@@ -138,11 +138,13 @@ class Field:
         reach = Box.holding(bright) | self.box if bright.any() else self.box
         return Grid.of(reach.grown(int(FADE * self.width)) & self.grid.window, self.box)
 
-    @cached_property
-    def fade(self) -> Array:
-        """Falls to zero across that margin, so that the fit of the speckles ends in no step."""
-        box, whole = self.inner.window, self.grid.window
-        (rows, columns), far = box.coordinates(), np.float32(np.inf)
+    def near(self, reach: float) -> Grid:
+        """The part of `inner` within `reach` FWHM of the body's box, with the same margin."""
+        return Grid.of(self.box.grown(int((reach + FADE) * self.width)) & self.inner.window, self.box)
+
+    def fade(self, box: Box) -> Array:
+        """Falls to zero across the margin of a part of the frame, so that the fit of the speckles ends in no step."""
+        (rows, columns), whole, far = box.coordinates(), self.grid.window, np.float32(np.inf)
         along_y = np.minimum(rows - box.y0 if box.y0 else far + rows, box.y1 - rows if box.y1 < whole.y1 else far)
         along_x = np.minimum(
             columns - box.x0 if box.x0 else far + columns, box.x1 - columns if box.x1 < whole.x1 else far
@@ -172,8 +174,9 @@ def stray_variance(
     return np.square(grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), doubt))
 
 
-def _problem(field: Field, weight: Array, sources: tuple[Source, ...]) -> PsfProblem:
-    grid, part = field.inner, field.inner.window.slices
+def speckle_problem(field: Field, grid: Grid, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:
+    """The fit of the speckles in the window of `grid`."""
+    part = grid.window.slices
     psf, stiffness = (
         extended(image, field.grid.offsets, grid.offsets) for image in (field.smooth_psf, field.stiffness)
     )
@@ -186,13 +189,12 @@ def _problem(field: Field, weight: Array, sources: tuple[Source, ...]) -> PsfPro
 
 def _less_speckles(field: Field, image: Array, problem: PsfProblem, step: Array) -> Array:
     out = image.copy()
-    out[problem.grid.window.slices] -= field.fade * problem.forward(step)
+    out[problem.grid.window.slices] -= field.fade(problem.grid.window) * problem.forward(step)
     return out
 
 
-def left_of(field: Field, weight: Array, image: Array) -> Array:
+def left_of(field: Field, problem: PsfProblem, image: Array) -> Array:
     """What the speckles' fit leaves of an image."""
-    problem = _problem(field, weight, ())
     right = problem.adjoint(problem.weight * image[problem.grid.window.slices])
     return _less_speckles(field, image, problem, problem.solve(right, MOST_STEPS // 2))
 
@@ -206,13 +208,15 @@ def remove_speckles(
 
     light = grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), field.smooth_psf) if sources else 0.0
     inside = tuple(source for source in sources if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
-    problem, rest, part = _problem(field, weight, inside), field.data - field.halo - light, field.inner.window.slices
+    problem, part = speckle_problem(field, field.inner, weight, inside), field.inner.window.slices
+    rest = field.data - field.halo - light
     size, right = problem.start.psf.size + 1, problem.adjoint(problem.weight * rest[part])
     step = np.zeros_like(right)
-    if speckles is not None:
-        step[:size] = speckles
-        right -= problem.hessian(step)
-    step += problem.solve(right, MOST_STEPS, SETTLED)
+    if speckles is None:  # those of the fitted PSF are nearly the answer
+        fitted = extended(field.psf, grid.offsets, field.inner.offsets) / problem.start.psf - 1
+        speckles = np.append(fitted, 0)
+    step[:size] = speckles
+    step += problem.solve(right - problem.hessian(step), MOST_STEPS, SETTLED)
     sources = (*problem.moved(step).sources, *(source for source in sources if source not in inside))
     # The sources change as the linear fit had it. Any other change would not have passed through the speckles' fit,
     # and the filter would magnify it by the inverse of the throughput.

@@ -188,7 +188,7 @@ def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilte
         for image in (weight, (weight > 0).astype(np.float32))
     )
     strength = np.clip(
-        mean_weight * variance * usual * reframe(field.fade, field.inner.window, grid.window),
+        mean_weight * variance * usual * reframe(field.fade(field.inner.window), field.inner.window, grid.window),
         STRENGTHS[0],
         STRENGTHS[-1],
     ).astype(np.float32)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from dehalo._numerics.arrays import Array
+from dehalo._numerics.arrays import Array, round_each
 from dehalo._numerics.robust import MAD_TO_SIGMA, median3
 
 OUTLIER_SIGMA = 4.5
@@ -38,8 +39,10 @@ def sharp_outliers(whitened: Array, core: Array, *, moons: Array | float = 0.0) 
 
 def measure_spill(outliers: Array, whitened: Array) -> float:
     """The share of a strong outlier that an earlier interpolation left in each of its four neighbours."""
-    size = np.abs(whitened) * outliers
-    rows, columns = np.nonzero((size > STRONG_SIGMA) & (size == ndimage.maximum_filter(size, 3)))
+    size = np.pad(np.abs(whitened) * outliers, 1)
+    rows, columns = np.nonzero(size[1:-1, 1:-1] > STRONG_SIGMA)
+    top = size[rows + 1, columns + 1] == sliding_window_view(size, (3, 3))[rows, columns].max((1, 2))
+    rows, columns = rows[top], columns[top]
     if rows.size < 3:
         return 0.0
     padded = np.pad(whitened, 1)
@@ -50,12 +53,9 @@ def measure_spill(outliers: Array, whitened: Array) -> float:
 def with_spill(outliers: Array, whitened: Array, spill: float) -> Array:
     """Add the neighbours that took more than one sigma from an outlier: by the frame's `spill`, or by its own."""
     size = np.abs(whitened) * outliers
-    rim = ndimage.minimum_filter(whitened, footprint=ndimage.generate_binary_structure(2, 1))
+    rim = round_each(np.minimum, whitened)
     share = np.maximum(spill, (size > STRONG_SIGMA) * rim / np.maximum(size, 1)).clip(0, 0.5)
     share *= share >= LEAST_SPILL
-    outliers = outliers | ndimage.binary_closing(share * size > 1, np.ones((3, 3)))  # gaps in a smeared track
-    return (
-        outliers
-        | ndimage.binary_dilation(share * size > 1)
-        | ndimage.binary_dilation(share**2 * size > 1, np.ones((3, 3)))
-    )
+    spilt, far = share * size > 1, share**2 * size > 1
+    closed = round_each(np.minimum, round_each(np.maximum, spilt, corners=True), corners=True)  # gaps in a track
+    return outliers | closed | round_each(np.maximum, spilt) | round_each(np.maximum, far, corners=True)

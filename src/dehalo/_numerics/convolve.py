@@ -11,6 +11,10 @@ from scipy import fft, ndimage
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.points import Source, shift_spectrum
 
+# Once a block this large has been freed, glibc keeps smaller ones for reuse. Otherwise it maps fresh pages for each
+# temporary image, which takes a tenth of a fit's time.
+np.empty(2**24, np.uint8)
+
 
 def fast_shape(height: int, width: int) -> tuple[int, int]:
     return fft.next_fast_len(height, real=True), fft.next_fast_len(width, real=True)

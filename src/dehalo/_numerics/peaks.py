@@ -1,4 +1,4 @@
-"""Peaks, segments and centroids, through photutils. Only the jobs that look for sources pay for its import."""
+"""Peaks, segments and centroids. Only the jobs that look for sources pay for the import of photutils."""
 
 from __future__ import annotations
 
@@ -6,11 +6,9 @@ import warnings
 
 import numpy as np
 from photutils.centroids import centroid_quadratic
-from photutils.detection import find_peaks
 from photutils.segmentation import detect_sources
-from photutils.utils import NoDetectionsWarning
 
-from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.arrays import Array, round_each
 
 MOST_PEAKS = 2000  # a frame with more is no star field, and thinning them takes the square of their number
 
@@ -24,17 +22,11 @@ def segments(mask: Array) -> Array:
 
 def local_peaks(image: Array, threshold: float, separation: float) -> list[tuple[int, int]]:
     """(row, column) of the maxima above `threshold`, highest first, at least `separation` apart. NaN is no peak."""
-    high = image > threshold
-    if not high.any():
-        return []
-    box = Box.holding(high).grown(1) & Box.of(image.shape)
-    floor = np.float32(threshold - abs(threshold) - 1)
-    with warnings.catch_warnings(action="ignore", category=NoDetectionsWarning):
-        table = find_peaks(np.where(high[box.slices], image[box.slices], floor), threshold, n_peaks=MOST_PEAKS)
-    if table is None:
-        return []
-    order = np.argsort(-np.asarray(table["peak_value"]), kind="stable")
-    rows, columns = np.asarray(table["y_peak"])[order] + box.y0, np.asarray(table["x_peak"])[order] + box.x0
+    # The find_peaks of photutils imports matplotlib, which takes as long as a search for moons.
+    high = np.where(image > threshold, image, -np.inf)
+    rows, columns = np.nonzero((image > threshold) & (high == round_each(np.maximum, high, corners=True)))
+    order = np.argsort(-image[rows, columns], kind="stable")[:MOST_PEAKS]
+    rows, columns = rows[order], columns[order]
     alive = np.ones(rows.size, bool)
     for i in range(rows.size):
         if alive[i]:

@@ -18,7 +18,7 @@ def _power_on(autocorrelation: Array, shape: tuple[int, int]) -> Array:
     rows, columns = (
         np.maximum(1 - np.abs(lag) / (n // 2), 0).astype(np.float32) for lag, n in zip(lags, shape, strict=True)
     )
-    return np.maximum(fft.rfft2(autocorrelation[np.ix_(*lags)] * rows[:, None] * columns).real, 0)
+    return np.maximum(fft.rfft2(autocorrelation.take(lags[0], 0).take(lags[1], 1) * rows[:, None] * columns).real, 0)
 
 
 class Preconditioner:
@@ -39,12 +39,14 @@ class Preconditioner:
         count = max(int(np.ceil(np.log(float(strength.max()) / lowest) / np.log(LEVEL_RATIO))), 1)
         ratio = max((float(strength.max()) / lowest) ** (1 / count), 1.01)
         position = np.log(strength / lowest) / np.float32(np.log(ratio))
-        self._levels, freedom = [], []
+        self._levels, freedom, powers = [], [], {}
         for level in range(count + 1):
             near = np.abs(position - level) < 1
             box = Box.holding(near) if near.any() else Box(0, 1, 0, 1)
             shape = fast_shape(*(min(side + 12, whole) for side, whole in zip(box.shape, grid.shape, strict=True)))
-            data = np.float32(lowest * ratio**level) * _power_on(autocorrelation, shape)
+            if shape not in powers:
+                powers[shape] = _power_on(autocorrelation, shape)
+            data = np.float32(lowest * ratio**level) * powers[shape]
             response = 1 / (data + laplacian_spectrum(shape))
             offset = np.clip(position[box.slices] - level, -1, 1)
             blend = np.cos(np.float32(np.pi / 2) * offset) * np.exp(np.float32(-0.25 * np.log(ratio)) * offset)

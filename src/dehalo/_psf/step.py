@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from dehalo._numerics.arrays import Array, Box, reframe, taper
+from dehalo._numerics.arrays import Array, Box, positive_factor, reframe, taper
 from dehalo._numerics.convolve import Grid, frequencies
 from dehalo._numerics.points import Source
 from dehalo._numerics.robust import weighted_squares
@@ -162,11 +162,8 @@ class PsfProblem:
 
 
 def scaled(psf: Array, change: Array) -> Array:
-    """`p (1 + change)`, which is exact for the data term, bent below one half so that it stays positive."""
-    factor = 1 + change
-    low = change < -0.5
-    factor[low] = 0.25 / -change[low]
-    return np.maximum(psf * factor, 1e-12 * psf.max())
+    """`p (1 + change)`, which is exact for the data term, and stays positive."""
+    return np.maximum(psf * positive_factor(change), 1e-12 * psf.max())
 
 
 def psf_step(problem: PsfProblem, steps: int, enough: float = 0.0) -> Estimate:
