@@ -61,6 +61,11 @@ class Edge:
     def resolved(self) -> bool:
         return self.radius > POINT * self.fall
 
+    def is_ring_of(self, inner: Edge) -> bool:
+        """Whether this may be the edge of a diffraction ring, which is far fainter than its core but much longer."""
+        close = 0 < self.radius - inner.radius < RING_ZONE * inner.fall
+        return close and not inner.resolved and self.level < inner.level / 2
+
 
 @dataclass(frozen=True)
 class Sighting:
@@ -91,11 +96,12 @@ def edges(smooth: Array) -> list[Edge]:
     levels = np.interp(np.pi * radii**2, np.arange(ranked.size) + 0.5, ranked)
     slopes = ndimage.gaussian_filter1d(-np.gradient(levels, STEP_PX), 1.0, mode="constant")
     tops, found = signal.find_peaks(np.r_[0, slopes], prominence=0, width=0)
-    return [
+    every = [
         Edge(float(levels[top - 1]), float(radii[top - 1]), float(width * STEP_PX), float(height * width * STEP_PX))
         for top, height, width in zip(tops, found["prominences"], found["widths"], strict=True)
         if height > PROMINENCE * slopes[top - 1] and radii[top - 1] > CUSP * width * STEP_PX
     ]
+    return [edge for edge in every if not any(map(edge.is_ring_of, every))]
 
 
 def silhouette(smooth: Array, edge: Edge) -> Array:

@@ -65,12 +65,13 @@ def _has_diversity(frames: Frames, settings: Settings) -> bool:
 
 
 def _plan(frames: Frames, settings: Settings, star_velocity: Array | None) -> Plan:
-    diverse, width = _has_diversity(frames, settings), frames.width_mas
+    diverse = _has_diversity(frames, settings)
     if diverse and is_point(frames):
         frames = through_best_filter(frames, min(TYPICAL_SPEED, settings.max_speed_mas_min))
     else:
         views, stars = (tuple(replace(view, read_plain=None) for view in part) for part in (frames.views, frames.stars))
         frames = replace(frames, views=views, stars=stars)
+    width = frames.width_mas
     maps, grid = trusted_maps(frames), SkyGrid.covering(frames.views, settings.radius_mas)
     velocities = velocity_grid(frames.span, width, settings.max_speed_mas_min)
     radii = frames.views[0].diameter_mas / 2 + RESPONSE_RADII * width

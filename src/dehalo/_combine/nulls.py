@@ -60,22 +60,32 @@ class Null:
         return float(np.interp(sigma, self.rare, LEVELS))
 
 
+def sampled(frames: Frames, maps: Sequence[Maps], places: Array) -> Array:
+    """The flux and the weight of each frame's maps at its row of `places`, which are `east + i north` in mas."""
+    values = []
+    for view, own, row in zip(frames.views, maps, places, strict=False):
+        where = view.geometry.to_pixels(np.c_[row.real, row.imag]).T[::-1]
+        values.append([ndimage.map_coordinates(image, where, order=0) for image in (own.flux, own.weight)])
+    return np.swapaxes(values, 0, 1)
+
+
+def _on_sky(frames: Frames, track: Track) -> Array:
+    return np.array([view.geometry.to_sky(at) for view, at in zip(frames.views, track.pixels, strict=True)]) @ (1, 1j)
+
+
 def _turned(frames: Frames, maps: Sequence[Maps], track: Track) -> tuple[Array, float]:
     """Each frame's S/N on copies of a track that are turned about the primary, and the area that each stands for."""
     width, middle = frames.width_mas, complex(*track.position)
     radius = max(abs(middle) / width, 1.0)
     turns = np.linspace(-np.pi, np.pi, int(min(4 * np.pi * radius + 20, MOST_TURNS)), endpoint=False)
     turns = turns[np.abs(turns) > min(CLEARANCE / radius, np.pi / 2)]
-    shifts, values = RADIAL_SHIFTS * width * np.exp(1j * np.angle(middle)), []
-    for view, own, pixel in zip(frames.views, maps, track.pixels, strict=False):
-        copies = np.outer(complex(*view.geometry.to_sky(pixel)) + shifts, np.exp(1j * turns)).ravel()
-        x, y = np.rint(view.geometry.to_pixels(np.c_[copies.real, copies.imag])).astype(int).T
-        at = y.clip(0, view.shape[0] - 1), x.clip(0, view.shape[1] - 1)
-        weight = (own.weight[at] * ((at[0] == y) & (at[1] == x))).reshape(shifts.size, -1)
-        # Where a source or a bright speckle has lowered the weight, the map is calmer than elsewhere.
-        seen = (weight > COMPARABLE * np.sort(weight)[:, [3 * turns.size // 4]]).ravel()
-        values.append(np.where(seen, own.flux[at] * np.sqrt(own.weight[at]), np.nan))
-    return np.array(values), 2 * np.pi * radius * width**2 * np.ptp(RADIAL_SHIFTS) / len(values[0])
+    shifted = _on_sky(frames, track)[:, None] + RADIAL_SHIFTS * width * np.exp(1j * np.angle(middle))
+    copies = shifted[..., None] * np.exp(1j * turns)
+    flux, weight = sampled(frames, maps, copies.reshape(len(copies), -1)).reshape(2, *copies.shape)
+    # Where a source or a bright speckle has lowered the weight, the map is calmer than elsewhere.
+    seen = weight > COMPARABLE * np.sort(weight)[..., [3 * turns.size // 4]]
+    values = np.where(seen, flux * np.sqrt(weight), np.nan).reshape(len(copies), -1)
+    return values, 2 * np.pi * radius * width**2 * np.ptp(RADIAL_SHIFTS) / values.shape[1]
 
 
 def _restlessness(frames: Frames, maps: Sequence[Maps], track: Track) -> float:
@@ -83,11 +93,8 @@ def _restlessness(frames: Frames, maps: Sequence[Maps], track: Track) -> float:
     beside = np.outer(
         BESIDE * frames.width_mas, np.exp(2j * np.pi * np.arange(BESIDE.size**2) / BESIDE.size**2)
     ).ravel()
-    total, weights = np.zeros(beside.size), np.zeros(beside.size)
-    for view, own, pixel in zip(frames.views, maps, track.pixels, strict=False):
-        where = view.geometry.to_pixels(view.geometry.to_sky(pixel) + np.c_[beside.real, beside.imag]).T[::-1]
-        flux, weight = (ndimage.map_coordinates(image, where, order=0) for image in (own.flux, own.weight))
-        total, weights = total + weight * flux, weights + weight
+    flux, weight = sampled(frames, maps, _on_sky(frames, track)[:, None] + beside)
+    total, weights = (flux * weight).sum(0), weight.sum(0)
     snr = total[weights > 0] / np.sqrt(weights[weights > 0])
     return float(np.sqrt(np.minimum(snr**2, CLIP**2).sum() / max(snr.size, 1)))
 

@@ -8,20 +8,21 @@ outweigh the noise even after their subtraction, the finest band is best, and wh
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from dehalo._combine.maps import RING_AREA, trusted_maps
-from dehalo._combine.nulls import MOST_TURNS
-from dehalo._combine.search import Found, Stage, cleaned
+from dehalo._combine.nulls import MOST_TURNS, sampled
+from dehalo._combine.search import DUE_SNR, Found, Stage, cleaned
 from dehalo._combine.speckles import GROUP, Pupil
 from dehalo._combine.views import Frames, Maps, View
 from dehalo._moons.accuracy import core_doubt
 from dehalo._moons.matched import RESPONSE_RADII
 from dehalo._numerics.arrays import Array, Box, reframe, taper
+from dehalo._numerics.convolve import frequencies
 from dehalo._numerics.robust import Zones, cauchy_weight, clipped_spread
 
 # Lengths are in FWHM of the PSF.
@@ -36,73 +37,8 @@ def _bands(image: Array, width: float) -> Array:
     return np.array([narrow - wide for narrow, wide in pairwise(blurred)])
 
 
-def _filtered(view: View, width_mas: float, diameter_mas: float, mix: Array, *, as_point: bool) -> View:
-    """`mix` has a row for each of `RESPONSE_RADII`, which sums to one. `as_point` makes the primary its own PSF."""
-    if view.read_plain is None:
-        return view
-    read_plain, width, box = view.read_plain, width_mas / view.geometry.scale_mas, Box.centred(view.responses[0].shape)
-    image, core = read_plain()
-    if as_point and "unresolved" not in view.flags:
-        offsets = np.broadcast_arrays(*Box.centred(core.shape).coordinates())
-        core = ndimage.map_coordinates(image, np.add(offsets, view.geometry.origin[::-1, None, None]))
-    cores = _bands(core, width)
-    peaks = cores.max((1, 2), keepdims=True)
-
-    def read() -> Maps:
-        maps, separation = view.read(), view.separation()
-        limb = (separation * view.geometry.scale_mas - diameter_mas / 2) / width_mas
-        shares = np.array([np.interp(limb, RESPONSE_RADII, column) for column in mix.T], np.float32)
-        flux = (shares * _bands(read_plain()[0], width) / peaks).sum(0)
-        inner = Box.of(view.shape).grown(-int(2 * BAND_EDGES[-1] * width))  # further out the filter leaves the frame
-        seen = reframe(maps.weight[inner.slices] > 0, inner, Box.of(view.shape))
-        zones = Zones.of(separation, seen, least=int(RING_AREA / 2 * width**2), width=width / 2, growth=0.1)
-        spreads = np.log([max(clipped_spread(values), 1e-12) for values in zones.samples(flux)] or [0])
-        return replace(maps, flux=flux, weight=seen * np.exp(-2 * zones.paint(spreads)))
-
-    responses = [reframe(core, Box.centred(core.shape), box) for core in np.tensordot(mix, cores / peaks, 1)]
-    tapered = np.array(responses, np.float32) * taper(box.radius(), box.y1)
-    return replace(view, read=read, responses=tapered, width=width, diameter_mas=diameter_mas)
-
-
-def _points(frames: Frames) -> list[View]:
-    """The frames that show a point, if there are enough for the primary to count as one: any doubt favours that."""
-    points = [view for view in frames.views if "unresolved" in view.flags and view.read_plain]
-    return points if 3 * len(points) >= len(frames.views) else []
-
-
-def _through(frames: Frames, mix: Array) -> Frames:
-    rows = np.broadcast_to(mix, (RESPONSE_RADII.size, len(BAND_EDGES) - 1))
-    points = _points(frames)
-    sizes = np.median([(view.width_mas, view.diameter_mas) for view in points or frames.views], 0).tolist()
-    views, stars = (
-        tuple(_filtered(one, sizes[0], sizes[1], rows, as_point=bool(points)) for one in part)
-        for part in (frames.views, frames.stars)
-    )
-    return replace(frames, views=views, stars=stars, width_mas=sizes[0])
-
-
-def _stacks(frames: Frames, bands: Sequence[Stage], offsets: Array) -> Array:
-    """Each band's sum along copies of a track that are turned about the primary, weighted alike in all bands."""
-    copies = np.outer(np.linspace(0.75, 1.25, 5), np.exp(1j * np.linspace(0, 2 * np.pi, MOST_TURNS, endpoint=False)))
-    total, weights = np.zeros((len(bands), copies.size)), np.zeros(copies.size)
-    for index, (view, place) in enumerate(zip(frames.views, offsets @ (1, 1j), strict=True)):
-        places, maps = place * copies.ravel(), [band.maps[index] for band in bands]
-        where = view.geometry.to_pixels(np.c_[places.real, places.imag]).T[::-1]
-        weight = ndimage.map_coordinates(maps[len(maps) // 2].weight, where, order=0)
-        total += weight * np.array([ndimage.map_coordinates(own.flux, where, order=0) for own in maps])
-        weights += weight
-    return total[:, weights > 0] / np.sqrt(weights[weights > 0])
-
-
-def _best_mix(left: Array, kept: Array) -> Array:
-    """`a = C^-1 k`, from samples of what is `left` in each band, and the share `kept` of a moon."""
-    trust = np.ones(left.shape[1])
-    for _ in range(3):  # a moon or a defect loses its weight
-        covariance = (left * trust) @ left.T / trust.sum()
-        inverse = np.linalg.pinv(covariance + SHRINKAGE * np.diag(np.diag(covariance)))
-        trust = cauchy_weight(np.sqrt((left * (inverse @ left)).sum(0) / len(left))) ** 2
-    mix = inverse @ kept
-    return mix / mix.sum() if mix.sum() > 0 else USUAL_MIX
+def _middle(images: Array) -> Array:
+    return images[..., images.shape[-2] // 2, images.shape[-1] // 2]
 
 
 def is_point(frames: Frames) -> bool:
@@ -111,33 +47,122 @@ def is_point(frames: Frames) -> bool:
     return bool(np.mean(np.logical_and(small, [view.read_plain is not None for view in frames.views])) > 0.5)
 
 
+def _points(frames: Frames) -> list[View]:
+    """The frames that show a point, if there are enough for the primary to be its own PSF: any doubt favours that."""
+    points = [view for view in frames.views if "unresolved" in view.flags and view.read_plain]
+    return points if 3 * len(points) >= len(frames.views) else []
+
+
+@dataclass(frozen=True)
+class Bands:
+    """The bands of an epoch whose PSF and primary have these sizes. With `own_psf` the primary is the PSF."""
+
+    width_mas: float
+    diameter_mas: float
+    own_psf: bool
+
+    @staticmethod
+    def of(frames: Frames) -> Bands:
+        points = _points(frames)
+        width, diameter = np.median([(view.width_mas, view.diameter_mas) for view in points or frames.views], 0)
+        return Bands(float(width), float(diameter), bool(points))
+
+    def cores(self, view: View, image: Array, core: Array) -> Array:
+        """A unit source in each band, from a frame's `image` and its fitted `core`."""
+        if self.own_psf and "saturated" not in view.flags:
+            offsets = np.broadcast_arrays(*Box.centred(core.shape).coordinates())
+            core = ndimage.map_coordinates(image, np.add(offsets, view.geometry.origin[::-1, None, None]), order=5)
+        return _bands(core, self.width_mas / view.geometry.scale_mas)
+
+    def _filtered(self, view: View, mix: Array) -> View:
+        if (read_plain := view.read_plain) is None:
+            return view
+        width, box = self.width_mas / view.geometry.scale_mas, Box.centred(view.responses[0].shape)
+        cores = np.tensordot(mix, self.cores(view, *read_plain()), 1)
+        heights = np.maximum(_middle(cores), np.abs(cores).max((1, 2)) / 2)  # a spoilt core may have a hole
+
+        def read() -> Maps:
+            maps, separation = view.read(), view.separation()
+            limb = (separation * view.geometry.scale_mas - self.diameter_mas / 2) / self.width_mas
+            shares = np.array([np.interp(limb, RESPONSE_RADII, column / heights) for column in mix.T], np.float32)
+            flux = (shares * _bands(read_plain()[0], width)).sum(0)
+            inner = Box.of(view.shape).grown(-int(2 * BAND_EDGES[-1] * width))  # further out it leaves the frame
+            seen = reframe(maps.weight[inner.slices] > 0, inner, Box.of(view.shape))
+            zones = Zones.of(separation, seen, least=int(RING_AREA / 2 * width**2), width=width / 2, growth=0.1)
+            spreads = np.log([max(clipped_spread(values), 1e-12) for values in zones.samples(flux)] or [0])
+            return replace(maps, flux=flux, weight=seen * np.exp(-2 * zones.paint(spreads)))
+
+        responses = [reframe(core, Box.centred(core.shape), box) for core in cores / heights[:, None, None]]
+        tapered = np.array(responses, np.float32) * taper(box.radius(), box.y1)
+        return replace(view, read=read, responses=tapered, width=width, diameter_mas=self.diameter_mas)
+
+    def through(self, frames: Frames, mix: Array) -> Frames:
+        """The frames under a `mix` of the bands, or under one for each of `RESPONSE_RADII`."""
+        rows = np.broadcast_to(mix, (RESPONSE_RADII.size, USUAL_MIX.size))
+        views, stars = (tuple(self._filtered(view, rows) for view in part) for part in (frames.views, frames.stars))
+        return replace(frames, views=views, stars=stars, width_mas=self.width_mas)
+
+
+def _stacks(frames: Frames, bands: Sequence[Stage], offsets: Array) -> Array:
+    """Each band's sum along copies of a track that are turned about the primary, weighted alike in all bands."""
+    copies = np.outer(np.linspace(0.75, 1.25, 5), np.exp(1j * np.linspace(0, 2 * np.pi, MOST_TURNS, endpoint=False)))
+    places = np.outer(offsets @ (1, 1j), copies)
+    fluxes, weights = np.moveaxis([sampled(frames, band.maps, places) for band in bands], 1, 0)
+    weight = weights[len(bands) // 2]
+    seen = weight.any(0)
+    return (fluxes * weight).sum(1)[:, seen] / np.sqrt(weight.sum(0)[seen])
+
+
+def _best_mix(left: Array, kept: Array, unsteady: Array) -> Array:
+    """`a = Q^-1 k`. Q is the covariance of samples of what is `left` in each band, and k the share `kept` of a moon.
+
+    A band in which a source's height is `unsteady`, relatively, adds that much of the moon to its own noise.
+    """
+    trust, doubt = np.ones(left.shape[1]), SHRINKAGE + np.square(DUE_SNR * unsteady)
+    for _ in range(3):  # a moon or a defect loses its weight
+        covariance = (left * trust) @ left.T / trust.sum()
+        inverse = np.linalg.pinv(covariance + np.diag(doubt * np.diag(covariance)))
+        trust = cauchy_weight(np.sqrt((left * (inverse @ left)).sum(0) / len(left))) ** 2
+    mix = inverse @ kept
+    return mix / mix.sum() if mix.sum() > 0 else USUAL_MIX
+
+
 def through_best_filter(frames: Frames, speed: float) -> Frames:
     """The frames under the filter that gives a moon of this speed the highest S/N once the speckles are subtracted."""
-    chosen = np.arange(0, len(frames.views), -(-len(frames.views) // GROUP))
+    bands, chosen = Bands.of(frames), np.arange(0, len(frames.views), -(-len(frames.views) // GROUP))
     few = Frames.of([frames.views[index] for index in chosen], frames.minutes[chosen], frames.stars)
-    singly = [_through(few, band) for band in np.eye(len(BAND_EDGES) - 1)]
+    heights = np.array([_middle(bands.cores(view, *view.read_plain())) for view in few.views if view.read_plain])
+    usual = np.abs(heights).mean(0)
+    unsteady = np.std(heights / usual - (heights / usual)[:, -1:], 0)
+    singly = [bands.through(few, band) for band in np.eye(USUAL_MIX.size)]
     subtracted = [cleaned(one, Pupil.of(one), trusted_maps(one)) for one in singly]
     mix = []
-    for radius in singly[0].views[0].diameter_mas / 2 + RESPONSE_RADII * few.width_mas:
+    for radius in bands.diameter_mas / 2 + RESPONSE_RADII * bands.width_mas:
         offsets = [few.offsets(np.array([radius, 0]), np.array([0, way * speed])) for way in (-1, 1)]
         paths = [few.pixels(own) for own in offsets]
         kept = [[stage.subtraction.kept(path, np.ones(len(path))) for path in paths] for stage in subtracted]
         left = np.concatenate([_stacks(few, subtracted, own) for own in offsets], 1)
-        mix.append(_best_mix(left, np.mean(kept, (1, 2)).clip(0.01)) if left.size else USUAL_MIX)
-    return _through(frames, np.array(mix))
+        mix.append(_best_mix(left, np.mean(kept, (1, 2)).clip(0.01), unsteady) if left.size else USUAL_MIX)
+    return bands.through(frames, np.array(mix) / usual)
 
 
 def deblurred(frames: Frames, found: Found) -> Found:
     """A track, allowing for a primary that is too small to resolve and yet widens the core that is taken for the PSF.
 
-    A moon is then sharper than that core, and its height in the filter is too great by `exp(L d^2 / 16)`. There `d`
-    is the primary's diameter, and L is half the relative curvature of the filter's response. Any `d` up to the frames'
-    upper limit `D` is taken as equally likely, so `d^2` has a mean of `D^2 / 3` and a scatter of `2 D^2 / sqrt(45)`.
+    A moon is then sharper than that core, and its height in the filter is too great by the factor
+    `sum R(f) exp(pi^2 f^2 d^2 / 8) / sum R(f)`. There R is the transform of the filter's response, and `d` the
+    primary's diameter. Any `d` up to the frames' upper limit is taken as equally likely.
     """
     if not (points := _points(frames)):
         return found
-    view = points[len(points) // 2]
-    response, limit = view.response(float(np.hypot(*found.track.position))), view.diameter_mas
-    curvature = max(-ndimage.laplace(response)[len(response) // 2, len(response) // 2] / response.max(), 0)
-    most = float(curvature / 2 * (limit / view.geometry.scale_mas) ** 2 / 16)
-    return replace(found.scaled(float(np.exp(-most / 3))), doubt=core_doubt(2 * most / np.sqrt(45)))
+    separation, ratios = float(np.hypot(*found.track.position)), []
+    for view in points[:: 1 + len(points) // GROUP]:
+        response = view.response(separation)
+        spectrum, (ky, kx) = fft.rfft2(fft.ifftshift(response)).real, frequencies(response.shape)
+        spectrum[:, 1:] *= 2
+        sizes = np.linspace(0.05, 0.95, 10) * view.diameter_mas / view.geometry.scale_mas
+        # Beyond the cut-off there is only noise, which must not be sharpened.
+        gains = np.exp(np.multiply.outer((np.pi * sizes) ** 2 / 8, np.minimum(ky**2 + kx**2, view.width**-2)))
+        ratios.append((gains * spectrum).sum((1, 2)) / spectrum.sum())
+    excess = np.log(np.median(ratios, 0).clip(1))
+    return replace(found.scaled(float(np.exp(-excess.mean()))), doubt=core_doubt(float(excess.std())))

@@ -27,7 +27,7 @@ SAMPLES_PER_FWHM = 3.5
 GROUP, MOST_STARS = 18, 6  # frames
 RING, RING_GROWTH = 1.2, 0.25  # the spacing of the rings that have their own regression
 # Over the speckles', at a moon's finest scales: once a frame's own fit has taken its share, and beside a point.
-NOISE_POWER = 0.3, 0.02
+NOISE_POWER = 0.3, 0.001
 PATCH = 1.5  # the Gaussian sigma over which a variance is measured
 CLIP = 3.0  # sigma: the most that one sample counts in it
 MEDIAN_CHI2 = np.float32(0.455)

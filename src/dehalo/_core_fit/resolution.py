@@ -14,6 +14,7 @@ RINGS = 32
 MARGIN = 20  # px over which the window falls, round the body
 FAINT, STRONG = 3.0, 300.0  # times the noise's power
 MOST_TILES = 24
+CLIFF, CLIFF_SPAN = 100.0, 1.3  # a fall in power, and a ratio of frequencies. No body's own spectrum is so steep.
 CONTRADICTED = 0.8  # a frame with strong detail finer than this share of the header's lambda/D shows that to be wrong
 
 
@@ -44,6 +45,17 @@ def _crossing(ratio: Array, level: float) -> float:
     return float(np.interp(-np.log(level), -falling, np.arange(1, ratio.size + 1))) / (2 * RINGS)
 
 
+def _floor(ratio: Array) -> float:
+    """The power that did not come through the telescope: the noise, or the shelf at the foot of a cliff.
+
+    The errors of the flat field, and an interpolation, make such a shelf under a bright point.
+    """
+    rings, envelope = np.arange(1, ratio.size + 1), np.maximum.accumulate(np.log(ratio)[::-1])[::-1]
+    falls = np.interp(rings / CLIFF_SPAN, rings, envelope) - envelope
+    shelf = np.exp(envelope[falls.argmax()]) / FAINT if falls.max() > np.log(CLIFF) else 0
+    return float(max(ndimage.uniform_filter1d(ratio, 5).min(), shelf))
+
+
 def measure_resolution(
     signal: Array, sigma: Array, mask: Array, saturated: Array, diffraction_px: float | None
 ) -> tuple[float, bool]:
@@ -61,7 +73,7 @@ def measure_resolution(
     window = np.sin(np.pi / 2 * np.minimum(rim / MARGIN, 1)) ** 2
     cut = reframe(signal, Box.of(signal.shape), box) * window
     ratio = _radial_power(cut) / _noise_colour(signal, sigma)
-    ratio /= ndimage.uniform_filter1d(ratio, 5).min()
+    ratio /= _floor(ratio)
     faint, strong = _crossing(ratio, FAINT), _crossing(ratio, STRONG)
     if diffraction_px and 1 / strong > CONTRADICTED * diffraction_px:
         return max(diffraction_px, NARROWEST), True
