@@ -200,7 +200,7 @@ def test_a_points_frames_are_subtracted_as_they_came_and_not_as_their_own_fits_l
         for index, lost in enumerate(make_views(8, 5)):
             raw = views[index].read().flux.copy(), views[index].responses[0]
             views[index].read().flux[...] += 3 * lost.read().flux
-            views[index] = replace(views[index], read_plain=(lambda raw=raw: raw) if plain else None)
+            views[index] = replace(views[index], read_plain=(lambda raw=raw: Plain(*raw)) if plain else None)
         return combine(views, SETTINGS).found[0]
 
     fitted, raw = found(plain=False), found(plain=True)
@@ -306,7 +306,7 @@ def test_a_track_too_faint_to_claim_is_listed_and_left_for_the_orbit_search():
 
 def of_a_point(views, **changes):
     raw = [(view.read().flux.copy(), view.responses[0]) for view in views]
-    return [replace(view, read_plain=lambda own=own: own, **changes) for view, own in zip(views, raw, strict=True)]
+    return [replace(view, read_plain=lambda own=own: Plain(*own), **changes) for view, own in zip(views, raw, strict=True)]
 
 
 def test_a_ghost_beside_a_point_is_subtracted_and_hides_no_moon():

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from dehalo._combine.views import SPECKLE_STEP, Maps, View
+from dehalo._combine.views import SPECKLE_STEP, Maps, Plain, View
 from dehalo._errors import DataError
 from dehalo._formats.products import Product, read_images
+from dehalo._moons.accuracy import SMALL
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.earth import Site
 from dehalo._numerics.geometry import Geometry
 from dehalo._readers.ephemeris import read_ephemeris
 
-SMALL = {"unresolved", "barely_resolved"}  # such a frame keeps its halo for the epoch
 IN_PIXELS = [[-1.0, 0.0], [0.0, 1.0]]  # leaves a frame of unknown orientation as it is
 
 
@@ -36,9 +36,9 @@ def _read_maps(path: Path) -> Maps:
     return Maps(images["NUMERATOR"] / whole, np.where(seen, images["OWN_ERROR"] ** -2, 0), speckles)
 
 
-def _read_plain(path: Path) -> tuple[Array, Array]:
+def _read_plain(path: Path) -> Plain:
     images = read_images(path, "PLAIN", "HALO", "CORE").images
-    return images["PLAIN"] + images["HALO"], images["CORE"]
+    return Plain(images["PLAIN"] + images["HALO"], images["CORE"])
 
 
 def read_view(path: Path, name: str) -> View:
@@ -59,7 +59,7 @@ def read_view(path: Path, name: str) -> View:
         peaks=product.state["peaks"],
         skew=product.state["skew"],
         doubt=product.state["doubt"],
-        read_plain=partial(_read_plain, path) if SMALL & set(figures["flags"].split()) else None,
+        read_plain=partial(_read_plain, path) if SMALL.intersection(figures["flags"].split()) else None,
         pupil_pa_deg=facts["pupil_pa_deg"],
         flags=(*figures["flags"].split(), *facts.get("header_flags", ())),
         scale_err=facts.get("scale_err"),

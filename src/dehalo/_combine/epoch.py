@@ -168,7 +168,7 @@ def _depth(plan: Plan, both: tuple[Stage, Stage], separation: Array) -> tuple[Ar
             line = tuple(lines)
             for stage in both[::-1]:
                 track = Reader(frames, stage.maps).along(*line)
-                if track.mean(stage.subtraction.kept(track.pixels, track.weight)) > PARTED:
+                if stage.kept(track) > PARTED:
                     null = stage.null(plan, track)
                     samples.append((null.spread, track.mean(null.kept), null.level(plan.trials.level(count, radius))))
                     break

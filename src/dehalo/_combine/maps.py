@@ -74,6 +74,9 @@ def shadowed(view: View, maps: Maps, pixel: Array, flux: float, frames: int) -> 
     if box.empty:
         return maps
     weight, radius = maps.weight.copy(), box.radius(*pixel) / np.float32(view.width)
-    error = LOBE_ERROR / (1 + (radius / LOBE_RADIUS) ** 4) + SPOT_ERROR / (1 + (radius / SPOT_RADIUS) ** 4)
+    spots = SPOT_ERROR / (1 + (radius / SPOT_RADIUS) ** 4)
+    if view.wings is not None:  # the primary shows them
+        spots = np.minimum(spots, np.interp(radius, np.arange(view.wings.size), view.wings))
+    error = LOBE_ERROR / (1 + (radius / LOBE_RADIUS) ** 4) + spots
     weight[box.slices] *= (radius > 1) / (1 + frames * weight[box.slices] * np.square(np.float32(flux) * error))
     return replace(maps, weight=weight)

@@ -69,18 +69,22 @@ def sampled(frames: Frames, maps: Sequence[Maps], places: Array) -> Array:
     return np.swapaxes(values, 0, 1)
 
 
-def _on_sky(frames: Frames, track: Track) -> Array:
-    return np.array([view.geometry.to_sky(at) for view, at in zip(frames.views, track.pixels, strict=True)]) @ (1, 1j)
+def _on_sky(frames: Frames, pixels: Array) -> Array:
+    return np.array([view.geometry.to_sky(at) for view, at in zip(frames.views, pixels, strict=True)]) @ (1, 1j)
 
 
 def _turned(frames: Frames, maps: Sequence[Maps], track: Track) -> tuple[Array, float]:
     """Each frame's S/N on copies of a track that are turned about the primary, and the area that each stands for."""
-    width, middle = frames.width_mas, complex(*track.position)
-    radius = max(abs(middle) / width, 1.0)
+    width = frames.width_mas
+    radius = max(float(np.hypot(*track.position)) / width, 1.0)
     turns = np.linspace(-np.pi, np.pi, int(min(4 * np.pi * radius + 20, MOST_TURNS)), endpoint=False)
     turns = turns[np.abs(turns) > min(CLEARANCE / radius, np.pi / 2)]
-    shifted = _on_sky(frames, track)[:, None] + RADIAL_SHIFTS * width * np.exp(1j * np.angle(middle))
-    copies = shifted[..., None] * np.exp(1j * turns)
+    # Copies further in and out are moved among the speckles, so that they cross as many of them as the track does.
+    outward = np.exp(1j * np.angle(frames.places(track.pixels).mean(0) @ (1, 1j))) * width
+    steps = frames.pupil[: len(track.pixels)] @ (outward.real, outward.imag)
+    copies = _on_sky(frames, track.pixels[:, None] + RADIAL_SHIFTS[:, None] * steps[:, None])[..., None] * np.exp(
+        1j * turns
+    )
     flux, weight = sampled(frames, maps, copies.reshape(len(copies), -1)).reshape(2, *copies.shape)
     # Where a source or a bright speckle has lowered the weight, the map is calmer than elsewhere.
     seen = weight > COMPARABLE * np.sort(weight)[..., [3 * turns.size // 4]]
@@ -93,7 +97,7 @@ def _restlessness(frames: Frames, maps: Sequence[Maps], track: Track) -> float:
     beside = np.outer(
         BESIDE * frames.width_mas, np.exp(2j * np.pi * np.arange(BESIDE.size**2) / BESIDE.size**2)
     ).ravel()
-    flux, weight = sampled(frames, maps, _on_sky(frames, track)[:, None] + beside)
+    flux, weight = sampled(frames, maps, _on_sky(frames, track.pixels)[:, None] + beside)
     total, weights = (flux * weight).sum(0), weight.sum(0)
     snr = total[weights > 0] / np.sqrt(weights[weights > 0])
     return float(np.sqrt(np.minimum(snr**2, CLIP**2).sum() / max(snr.size, 1)))

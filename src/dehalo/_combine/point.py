@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ from dehalo._combine.maps import RING_AREA, trusted_maps
 from dehalo._combine.nulls import MOST_TURNS, sampled
 from dehalo._combine.search import DUE_SNR, Found, Stage, cleaned
 from dehalo._combine.speckles import GROUP, Pupil
-from dehalo._combine.views import Frames, Maps, View
+from dehalo._combine.views import Frames, Maps, Plain, Shelf, View
 from dehalo._moons.accuracy import core_doubt
 from dehalo._moons.matched import RESPONSE_RADII
 from dehalo._numerics.arrays import Array, Box, reframe, taper
@@ -67,25 +68,30 @@ class Bands:
         width, diameter = np.median([(view.width_mas, view.diameter_mas) for view in points or frames.views], 0)
         return Bands(float(width), float(diameter), bool(points))
 
-    def cores(self, view: View, image: Array, core: Array) -> Array:
-        """A unit source in each band, from a frame's `image` and its fitted `core`."""
+    def cores(self, view: View, plain: Plain) -> Array:
+        """A unit source in each band."""
+        core = plain.core
         if self.own_psf and "saturated" not in view.flags:
             offsets = np.broadcast_arrays(*Box.centred(core.shape).coordinates())
-            core = ndimage.map_coordinates(image, np.add(offsets, view.geometry.origin[::-1, None, None]), order=5)
+            core = ndimage.map_coordinates(
+                plain.image, np.add(offsets, view.geometry.origin[::-1, None, None]), order=5
+            )
         return _bands(core, self.width_mas / view.geometry.scale_mas)
 
     def _filtered(self, view: View, mix: Array) -> View:
         if (read_plain := view.read_plain) is None:
             return view
         width, box = self.width_mas / view.geometry.scale_mas, Box.centred(view.responses[0].shape)
-        cores = np.tensordot(mix, self.cores(view, *read_plain()), 1)
+        cores = np.tensordot(mix, self.cores(view, plain := read_plain()), 1)
         heights = np.maximum(_middle(cores), np.abs(cores).max((1, 2)) / 2)  # a spoilt core may have a hole
 
-        def read() -> Maps:
-            maps, separation = view.read(), view.separation()
-            limb = (separation * view.geometry.scale_mas - self.diameter_mas / 2) / self.width_mas
+        def filtered(image: Array) -> Array:
+            limb = (view.separation() * view.geometry.scale_mas - self.diameter_mas / 2) / self.width_mas
             shares = np.array([np.interp(limb, RESPONSE_RADII, column / heights) for column in mix.T], np.float32)
-            flux = (shares * _bands(read_plain()[0], width)).sum(0)
+            return (shares * _bands(image, width)).sum(0)
+
+        def read() -> Maps:
+            maps, separation, flux = view.read(), view.separation(), filtered(read_plain().image)
             inner = Box.of(view.shape).grown(-int(2 * BAND_EDGES[-1] * width))  # further out it leaves the frame
             seen = reframe(maps.weight[inner.slices] > 0, inner, Box.of(view.shape))
             zones = Zones.of(separation, seen, least=int(RING_AREA / 2 * width**2), width=width / 2, growth=0.1)
@@ -94,7 +100,10 @@ class Bands:
 
         responses = [reframe(core, Box.centred(core.shape), box) for core in cores / heights[:, None, None]]
         tapered = np.array(responses, np.float32) * taper(box.radius(), box.y1)
-        return replace(view, read=read, responses=tapered, width=width, diameter_mas=self.diameter_mas)
+        rings = np.rint(view.separation() / width).astype(int)
+        wings = np.zeros(rings.max() + 1)
+        np.maximum.at(wings, rings, filtered(plain.image))
+        return replace(view, read=read, wings=wings, responses=tapered, width=width, diameter_mas=self.diameter_mas)
 
     def through(self, frames: Frames, mix: Array) -> Frames:
         """The frames under a `mix` of the bands, or under one for each of `RESPONSE_RADII`."""
@@ -127,11 +136,24 @@ def _best_mix(left: Array, kept: Array, unsteady: Array) -> Array:
     return mix / mix.sum() if mix.sum() > 0 else USUAL_MIX
 
 
+def _read_once(frames: Frames) -> Frames:
+    """A shelf gives a frame's images far faster than its file does."""
+    every = (*frames.views, *frames.stars)
+    maps = Shelf((index, view.read()) for index, view in enumerate(every))
+    plain = Shelf((index, view.read_plain()) for index, view in enumerate(every) if view.read_plain)
+    views = [
+        replace(view, read=partial(maps.__getitem__, i), read_plain=view.read_plain and partial(plain.__getitem__, i))
+        for i, view in enumerate(every)
+    ]
+    return replace(frames, views=tuple(views[: len(frames.views)]), stars=tuple(views[len(frames.views) :]))
+
+
 def through_best_filter(frames: Frames, speed: float) -> Frames:
     """The frames under the filter that gives a moon of this speed the highest S/N once the speckles are subtracted."""
+    frames = _read_once(frames)
     bands, chosen = Bands.of(frames), np.arange(0, len(frames.views), -(-len(frames.views) // GROUP))
     few = Frames.of([frames.views[index] for index in chosen], frames.minutes[chosen], frames.stars)
-    heights = np.array([_middle(bands.cores(view, *view.read_plain())) for view in few.views if view.read_plain])
+    heights = np.array([_middle(bands.cores(view, view.read_plain())) for view in few.views if view.read_plain])
     usual = np.abs(heights).mean(0)
     unsteady = np.std(heights / usual - (heights / usual)[:, -1:], 0)
     singly = [bands.through(few, band) for band in np.eye(USUAL_MIX.size)]

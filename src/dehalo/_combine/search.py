@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -112,19 +113,23 @@ class Stage:
         """Of the maps, with what the subtraction would have left of the `known` source put back."""
         if known is None:
             return Reader(frames, self.maps)
-        kept = self.subtraction.kept(known.track.pixels, known.track.weight)
-        return Reader(frames, self.maps, replace(known.model, flux=known.model.flux * kept))
+        return Reader(
+            frames, self.maps, self.subtraction.imprint(known.model.pixels, known.track.weight, known.model.flux)
+        )
+
+    def kept(self, track: Track, pixels: Array | None = None) -> float:
+        """The mean share that the subtraction leaves of a moon on a track, or at other `pixels` beside it."""
+        return track.mean(self.subtraction.kept(track.pixels if pixels is None else pixels, track.weight))
 
     def null(self, plan: Plan, track: Track) -> Null:
         length = plan.trials.length(float(np.hypot(*track.position)))
         return null_of(plan.frames, self.maps, self.subtraction, track, length)
 
     def shadowed_by(self, frames: Frames, found: Sequence[Found]) -> Stage:
-        kept = [self.subtraction.kept(one.track.pixels, one.track.weight) for one in found]
-        left = [  # what goes with the speckles takes its own rings along
-            one.model.flux * (share if one.identity.with_speckles else 1)
-            for one, share in zip(found, kept, strict=True)
-        ]
+        left = [one.model.flux for one in found]
+        for index, one in enumerate(found):
+            if one.identity.with_speckles:  # it takes its own rings along
+                left[index] = left[index] * self.subtraction.kept(one.track.pixels, one.track.weight)
 
         def shadow(index: int, maps: Maps) -> Maps:
             for item, fluxes in zip(found, left, strict=True):
@@ -185,11 +190,12 @@ def follow(
             position,
             velocity,
             fastest=np.inf if np.hypot(*velocity) > plan.fastest or (known and plan.moving) else plan.fastest,
+            kept=partial(stage.kept, known.track) if known and stage.subtraction.groups else None,
         )
         if not track.weight.any():
             return None
         # A known source gets some leeway: dropped now, it would leave the misfit of its model to pass for a moon.
-        if (kept := track.mean(stage.subtraction.kept(track.pixels, track.weight))) > PARTED / (2 if known else 1):
+        if (kept := stage.kept(track)) > PARTED / (2 if known else 1):
             break
 
     def is_listed(sigma: float) -> bool:

@@ -32,6 +32,7 @@ PATCH = 1.5  # the Gaussian sigma over which a variance is measured
 CLIP = 3.0  # sigma: the most that one sample counts in it
 MEDIAN_CHI2 = np.float32(0.455)
 RESTLESS = 1.5  # times its ring's: a local variance up to this is chance
+IMPRINT_REACH = 6.0  # round a source: the stamps that are read lie within it
 LARGEST_SHARE = 0.4  # the rms, beforehand, of one frame's part in the prediction of another
 
 
@@ -102,22 +103,29 @@ class Group:
     moon: Array
     band: Array
 
+    def passed(self, places: Array, seen: Array) -> tuple[Array, Array, Array]:
+        """Pass a unit moon through, which is at these places on the grid in the frames where it is `seen`.
+
+        Returns for each frame the share of the moon that is spared, the spectrum of the images of the other frames'
+        moons that is subtracted from it, and the waves that move a spectrum from the moon's place to the origin.
+        """
+        count, radius = len(places), np.linalg.norm(places, axis=1)
+        phases = (2 * np.pi * places @ self.band).astype(np.float32)
+        waves, noise = np.cos(phases) + 1j * np.sin(phases), np.interp(radius, np.arange(self.noise.size), self.noise)
+        ring = np.interp(radius, self.radii, np.arange(self.radii.size))
+        mix = np.maximum(1 - np.abs(ring[:, None] - np.arange(self.radii.size)), 0).astype(np.float32)
+        shares = np.einsum("ir,rij->ij", mix, self.shares[:, :, :count]) * seen * noise[:, None] / noise
+        spared, others = (mix * self.spared.T).sum(1), self.reads * waves.conj() * (mix @ self.moon)
+        return spared, self.casts * ((shares * spared[:, None]).astype(np.complex64) @ others), waves
+
     def kept(self, places: Array, seen: Array) -> Array:
         """The share that each frame keeps of a moon at these places on the grid, found by passing it through.
 
         `kappa_i = (1 - sum_j c_ij O_ij) q_i`. `O_ij` is the height that the moon of frame j, with the bodies exchanged,
         has at the moon's place in frame i, and `q` is what the regression's freedom has `spared`.
         """
-        count, radius = len(places), np.linalg.norm(places, axis=1)
-        waves = np.exp((2j * np.pi * places @ self.band).astype(np.complex64))
-        noise, ring = (
-            np.interp(radius, np.arange(self.noise.size), self.noise),
-            np.interp(radius, self.radii, np.arange(self.radii.size)),
-        )
-        mix = np.maximum(1 - np.abs(ring[:, None] - np.arange(self.radii.size)), 0)
-        overlap = ((self.casts * waves) @ (self.reads * waves.conj() * (mix.astype(np.float32) @ self.moon)).T).real
-        shares = np.einsum("ir,rij->ij", mix, self.shares[:, :, :count])
-        return (1 - (shares * overlap * seen * noise[:, None] / noise).sum(1)) * (mix * self.spared.T).sum(1)
+        spared, images, waves = self.passed(places, seen)
+        return spared - (images * waves).real.sum(1)
 
 
 def _regression(target: Array, predictions: Array, weight: Array, worth: float) -> tuple[Array, float]:
@@ -267,7 +275,48 @@ class Subtraction:
         for group in self.groups:
             own = group.members[: group.shares.shape[1]]
             kept[own] = group.kept(places[own], weight[own] > 0)
-        return np.where(np.hypot(*places.T) < self.pupil.side / 2 - 3, kept, 1)
+        return np.where(self._reaches(places), kept, 1)
+
+    def _reaches(self, places: Array) -> Array:
+        return np.hypot(*places.T) < self.pupil.side / 2 - 3
+
+    def imprint(self, pixels: Array, weight: Array, flux: Array) -> Imprint:
+        """Of a source with this `flux` in each frame."""
+        frames, step, spared, others = self.pupil.frames, self.pupil.step, np.ones(len(pixels)), {}
+        places = frames.places(pixels) / step
+        for group in self.groups:
+            own = group.members[: group.shares.shape[1]]
+            shares, images, _ = group.passed(places[own], flux[own] * (weight[own] > 0))
+            for index, share, spectrum in zip(own.tolist(), shares, images, strict=True):
+                if self._reaches(places[index]):
+                    waves = np.linalg.inv(step * frames.pupil[index]).T @ group.band
+                    spared[index], others[index] = share, (spectrum, waves.astype(np.float32))
+        return Imprint(frames, pixels, flux * spared, others)
+
+
+@dataclass(frozen=True)
+class Imprint:
+    """What a subtraction leaves of a source: in each frame its own image, less those of the other frames.
+
+    `flux` is that of its own image at the `pixels`. For each frame that has them, `others` holds the spectrum of the
+    rest and its frequencies in (x, y), in cycles per pixel from the primary.
+    """
+
+    frames: Frames
+    pixels: Array
+    flux: Array
+    others: dict[int, tuple[Array, Array]]
+
+    def add(self, index: int, image: Array, box: Box) -> None:
+        """To an image that covers a small `box` of one frame."""
+        view = self.frames.views[index]
+        view.add_source(image, box, self.pixels[index], self.flux[index])
+        near = Box.around(*self.pixels[index], int(IMPRINT_REACH * view.width))
+        if index in self.others and not (part := near & box).empty:
+            (spectrum, (kx, ky)), (rows, columns) = self.others[index], part.coordinates()
+            x, y = view.geometry.origin.tolist()
+            down, along = np.exp(2j * np.pi * (rows - y) * ky), np.exp(2j * np.pi * (columns - x) * kx[:, None])
+            image[part.within(box)] -= ((down * spectrum) @ along).real
 
 
 def subtractions(pupil: Pupil, read: Sequence[Maps]) -> Iterator[tuple[Group, list[Maps]]]:

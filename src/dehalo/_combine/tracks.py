@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
+from dehalo._combine.speckles import Imprint
 from dehalo._combine.views import SPECKLE_STEP, Frames, Maps
 from dehalo._numerics.arrays import Array, Box, reframe
 
@@ -71,12 +72,12 @@ class Reader:
 
     frames: Frames
     maps: Sequence[Maps]
-    restored: Model | None = None
+    restored: Imprint | None = None
 
     def cut(self, index: int, box: Box, maps: Maps) -> Array:
         flux = reframe(maps.flux, Box.of(maps.flux.shape), box)
         if self.restored:
-            self.frames.views[index].add_source(flux, box, self.restored.pixels[index], self.restored.flux[index])
+            self.restored.add(index, flux, box)
         return flux
 
     def best_near(
@@ -127,21 +128,35 @@ class Reader:
         pixels = self.frames.pixels(self.frames.offsets(position, velocity))
         return self.best_near((position, velocity), pixels, np.zeros((len(pixels), 2, 0)))[1]
 
-    def refined(self, position: Array, velocity: Array, *, fastest: float, sign: float = 1.0) -> Track:
-        """The best track near the given one, at a speed up to `fastest`. With `sign` -1 it follows a dip."""
+    def refined(
+        self,
+        position: Array,
+        velocity: Array,
+        *,
+        fastest: float,
+        sign: float = 1.0,
+        kept: Callable[[Array], float] | None = None,
+    ) -> Track:
+        """The best track near the given one, at a speed up to `fastest`. With `sign` -1 it follows a dip.
+
+        `kept` gives the share that the subtraction leaves of a moon at some pixels. The likeliest track has the
+        greatest height over the root of that share, which is near enough to a parabola in each parameter.
+        """
         frames, reach = self.frames, 0.7 * self.frames.width_mas
         half_span = max(np.abs(frames.minutes).max(), 1e-9)
         inverse = np.array([np.linalg.inv(view.geometry.matrix) for view in frames.views]) * reach
         basis = np.concatenate([inverse, inverse * (frames.minutes / half_span)[:, None, None]], -1)
+        pixels = frames.pixels(frames.offsets(position, velocity))
+        nudges = np.multiply.outer([-0.5, 0, 0.5], np.eye(4))
+        shares = [[kept(pixels + basis @ by) for by in row] for row in nudges] if kept else np.ones((3, 4))
+        bend, slope, usual = np.polyfit([-0.5, 0, 0.5], shares, 2)
 
         def merit(trials: Array, heights: Array) -> Array:
             speeds = np.hypot(*(velocity + reach / half_span * trials[:, 2:]).T)
-            return np.where(speeds <= max(fastest, speeds[0]), sign * heights, -np.inf)
+            share = np.maximum(usual[0] + trials @ slope + trials**2 @ bend, np.min(shares) / 2).clip(1e-3)
+            return np.where(speeds <= max(fastest, speeds[0]), sign * heights / np.sqrt(share), -np.inf)
 
-        change = (
-            reach
-            * self.best_near((position, velocity), frames.pixels(frames.offsets(position, velocity)), basis, merit)[0]
-        )
+        change = reach * self.best_near((position, velocity), pixels, basis, merit)[0]
         return self.along(position + change[:2], velocity + change[2:] / half_span)
 
     def cutouts(self, track: Track) -> Array:

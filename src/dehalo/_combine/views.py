@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from dehalo._moons.accuracy import position_covariance
+from dehalo._moons.accuracy import SMALL, position_covariance
 from dehalo._moons.matched import RESPONSE_RADII
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.geometry import Geometry
@@ -38,8 +38,16 @@ class Maps:
 
 
 @dataclass(frozen=True)
+class Plain:
+    """A frame's `image` without its sky and its defects, and the `core` that a unit source adds to it."""
+
+    image: Array
+    core: Array
+
+
+@dataclass(frozen=True)
 class View:
-    """One frame. `read` gives its maps. Of a small primary, `read_plain` gives the image and a unit source in it.
+    """One frame. `read` gives its maps. Of a small primary, `read_plain` gives the image itself.
 
     `responses` are the flux maps of a unit source at `RESPONSE_RADII`, and `peaks` are the frame's own candidates, as
     table rows. `skew` is that of its speckles, and `doubt` the relative error that its PSF leaves in a flux. Without
@@ -58,7 +66,8 @@ class View:
     peaks: list[dict[str, Any]]
     skew: float = 0.0
     doubt: float = 0.0
-    read_plain: Callable[[], tuple[Array, Array]] | None = None
+    read_plain: Callable[[], Plain] | None = None
+    wings: Array | None = None  # of a point: its map's highest value at each whole FWHM from it
     pupil_pa_deg: float | None = None
     flags: tuple[str, ...] = ()
     diameter_mas: float = 0.0
@@ -74,7 +83,7 @@ class View:
 
     @property
     def barely_resolved(self) -> bool:
-        return not {"unresolved", "barely_resolved"}.isdisjoint(self.flags)
+        return not SMALL.isdisjoint(self.flags)
 
     def separation(self) -> Array:
         """Of each pixel from the primary, in pixels."""

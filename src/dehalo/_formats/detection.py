@@ -17,6 +17,7 @@ from dehalo._formats.cells import limit_rows, offset_cells
 from dehalo._formats.products import write_images
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import write_table
+from dehalo._moons.accuracy import SMALL
 from dehalo._moons.shapes import Kind
 from dehalo._numerics.geometry import Geometry
 
@@ -101,7 +102,7 @@ def write_detection(
         "SPECKLED": detection.speckled,
         "PLAIN": detection.plain,
         "OUTLINE": primary.mask,
-    } | ({"HALO": detection.halo} if {"unresolved", "barely_resolved"} & set(primary.flags) else {})
+    } | ({"HALO": detection.halo} if SMALL.intersection(primary.flags) else {})
     mean_scale = float(np.sqrt(abs(np.linalg.det(facts["matrix"])))) if facts["matrix"] else facts["scale_mas"]
     centre = _on_sky(primary, primary.centre, facts["matrix"], calibrated.distortion)
     figures = {

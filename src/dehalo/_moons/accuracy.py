@@ -11,6 +11,7 @@ from dehalo._numerics.arrays import Array
 # The photocentre's error in FWHM per axis, however bright the moon, as benchmarks/frames.py measures it. A small body
 # hides the PSF's core, and saturation hides the body.
 CENTRE_ERRORS = {"": 0.012, "barely_resolved": 0.016, "unresolved": 0.04, "saturated": 0.07, "core_hidden": 0.3}
+SMALL = frozenset({"unresolved", "barely_resolved"})  # the flags of a primary whose speckles look like moons
 LEAST_DOUBT = 0.04  # of a moon's flux: the scatter of the fitted PSF's peak about the true one, under real speckles
 LIMB_LIGHT = 0.3  # mag at one FWHM from the limb, where a moon takes up some of the light of the body
 
