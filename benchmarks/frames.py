@@ -86,7 +86,7 @@ def cases(paths: list[str], psf: str | None, seed: int) -> Iterator[Case]:
         image, name = read_plane(path, find_image(path)).astype(float), Path(path).stem
         yield from (Case(name, one) for one in (image, recut(image, rng), recut(image, rng)))
         if star is not None and path != psf:
-            yield Case(name, *with_moons(recut(image, rng), star, rng))
+            yield Case(name, *with_moons(image, star, rng))
 
 
 def tally(case: Case, found: Detection) -> tuple[int, list[float]]:

@@ -306,7 +306,9 @@ def test_a_track_too_faint_to_claim_is_listed_and_left_for_the_orbit_search():
 
 def of_a_point(views, **changes):
     raw = [(view.read().flux.copy(), view.responses[0]) for view in views]
-    return [replace(view, read_plain=lambda own=own: Plain(*own), **changes) for view, own in zip(views, raw, strict=True)]
+    return [
+        replace(view, read_plain=lambda own=own: Plain(*own), **changes) for view, own in zip(views, raw, strict=True)
+    ]
 
 
 def test_a_ghost_beside_a_point_is_subtracted_and_hides_no_moon():

@@ -87,9 +87,6 @@ def test_a_stars_trail_is_no_ring(beside_a_trail):
     assert not result.object[scene.limb_distance() > 5].any()
 
 
-@pytest.mark.xfail(
-    reason="a known limit: the filter takes a straight trail for a stripe, and leaves its ends", strict=True
-)
 def test_the_ends_of_a_stars_trail_are_no_moons(beside_a_trail):
     assert len(beside_a_trail[1].moons) == 0
 

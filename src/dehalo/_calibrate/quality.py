@@ -86,8 +86,18 @@ def thick_hits(signal: Array, noise: float) -> Array:
     return hits
 
 
+def _blanked(signal: Array, quality: Array, top: float) -> Array:
+    """The blank patches whose rim is nearly at the highest level, `top`."""
+    labels, found = segments(has(quality, Quality.EMPTY)), np.zeros(signal.shape, bool)
+    rims = ndimage.maximum_filter(labels, 3) * (quality == 0)
+    for label in np.unique(rims[signal > RING_LEVEL * top]):
+        if label and np.count_nonzero(labels == label) >= 4 and np.median(signal[rims == label]) > RING_LEVEL * top:
+            found |= ndimage.binary_fill_holes(labels == label)
+    return found
+
+
 def saturated_pixels(signal: Array, quality: Array, noise: float) -> Array:
-    """The pixels known to be saturated, a flat top, and whatever a ring at the highest level encloses.
+    """The pixels known to be saturated, a flat top, a blank top, and whatever a ring at the highest level encloses.
 
     An infrared array reads a deeply saturated core low, down to the sky's level, and a pipeline may have blanked it.
     """
@@ -103,18 +113,17 @@ def saturated_pixels(signal: Array, quality: Array, noise: float) -> Array:
     # The ring may be a pixel thick, and the light can cross its level between two pixels.
     ring = (smooth > RING_LEVEL * top) | (known & (smooth > HOLE_LEVEL * top))
     box = Box.holding(ring).grown(2) & Box.of(signal.shape)
-    part, found = box.slices, known.copy()
-    blank = has(quality[part], Quality.EMPTY)
-    closed = ndimage.binary_closing(ring[part] & ~blank, SQUARE) | (ring[part] & ~blank)
+    part, found = box.slices, known | _blanked(signal, quality, top)
+    closed = ndimage.binary_closing(ring[part], SQUARE) | ring[part]
     labels = segments(ndimage.binary_fill_holes(closed))
     for label in range(1, labels.max() + 1):
         patch = labels == label
         inside = ndimage.binary_erosion(patch)
         stated = ndimage.binary_closing(known[part] & patch, SQUARE, 2) | (known[part] & patch)
-        hole = inside & ((smooth[part] < HOLE_LEVEL * top) | blank)
-        if np.count_nonzero(hole & ~blank) >= 4:  # a pixel of the ring may have turned over too
+        hole = inside & (smooth[part] < HOLE_LEVEL * top) & (quality[part] != Quality.EMPTY)
+        if np.count_nonzero(hole) >= 4:  # a pixel of the ring may have turned over too
             found[part] |= patch
-        elif np.count_nonzero(hole) >= 4 or np.count_nonzero(stated) >= FLAT_TOP_PIXELS:
+        elif np.count_nonzero(stated) >= FLAT_TOP_PIXELS:
             found[part] |= ndimage.binary_fill_holes(stated | hole)
     return found
 

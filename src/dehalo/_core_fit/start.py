@@ -161,6 +161,12 @@ def _as_airless(window: _Window, family: Airless, first: Array, spots: Sequence[
     return _Fitted(Nature.AIRLESS, body * lit, solution, doubt, limb, spots=tuple(spotted.fitted(both.body)))
 
 
+def _doubt_between(telescope: Telescope, solution: Solution, other: Array) -> float:
+    """The relative error of a moon's flux, if the PSF may be a solution's, one with `other` values, or any between."""
+    (own, error), (rival, _) = (moon_height(telescope, psf, solution.covariance) for psf in (solution.psf, other))
+    return float(np.hypot(error, min(abs(np.log(abs(rival / own))), 1) / np.sqrt(3)))
+
+
 def _as_point(window: _Window, family: Airless, rival: _Fitted) -> _Fitted:
     """The point may be as large as the `rival` body that fits best, or anything less, and its doubt says so."""
     telescope, body = window.telescope, np.zeros(window.whole.shape, np.float32)
@@ -169,20 +175,22 @@ def _as_point(window: _Window, family: Airless, rival: _Fitted) -> _Fitted:
     x, y = np.add(solution.body, (family.x, family.y)).tolist()
     row, column = window.whole.nearest(x, y)
     body[row, column] = 1
-    (own, error), (other, _) = (moon_height(telescope, one.psf, one.covariance) for one in (solution, rival.solution))
-    doubt = float(np.hypot(error, min(abs(np.log(abs(other / own))), 1) / np.sqrt(3)))
+    doubt = _doubt_between(telescope, solution, rival.solution.psf)
     return _Fitted(Nature.POINT, body, solution, doubt, offset=(x - column, y - row))
 
 
-def _as_featured(outline: _Fitted, lobes: Array) -> _Fitted:
+def _as_featured(telescope: Telescope, outline: _Fitted, lobes: Array) -> _Fitted:
     """The start of a free image. Unless a spot shows the PSF, the outline's speckles have taken up the features,
-    and its core any haze.
+    and its core any haze. So the true core may be as sharp as the telescope allows, and the doubt says so.
     """
     psf = outline.solution.psf.copy()
     if not outline.spots:
         psf[Telescope.SMOOTH :], psf[0] = 0, min(psf[0], np.log(WIDEST_CORE))
     body = outline.body + lobes * np.median(outline.body[outline.body > 0])
-    return replace(outline, nature=Nature.FEATURED, body=body, solution=replace(outline.solution, psf=psf))
+    solution, sharpest = replace(outline.solution, psf=psf), psf.copy()
+    sharpest[0], sharpest[Telescope.JITTER] = min(psf[0], 0), (np.log(1e-6), 0, 0)
+    doubt = _doubt_between(telescope, solution, sharpest)
+    return replace(outline, nature=Nature.FEATURED, body=body, solution=solution, doubt=doubt)
 
 
 def _is_hidden(body: Array, saturated: Array) -> bool:
@@ -236,7 +244,7 @@ def _best_model(
         if length < RESOLVED or (has_core and point.solution.evidence > outline.solution.evidence + DECISIVE):
             return point
     if spots or lobes.any() or (outline.solution.unexplained > UNEXPLAINED and 2 * family.radius > FEATURELESS * width):
-        return _as_featured(outline, lobes)
+        return _as_featured(window.telescope, outline, lobes)
     return outline
 
 

@@ -18,7 +18,7 @@ from dehalo._numerics.points import Source
 
 EXPONENTIAL_SKEW = 2.0  # of static speckles at their fullest
 POINT_SKEW = 1.4  # the same through the filter, whose dark ring takes some away
-SPOT_CONTRAST, LEAST_CONTRAST = 0.25, 0.1  # the usual and the least rms of a point's speckles over its halo
+SPOT_CONTRAST = 0.25  # the usual rms of a point's speckles over its halo
 NULL_SIGMA = 2.0  # the least that detect.threshold may be
 MOST_PEAKS = 60
 RINGING = 2.5  # FWHM: the fit rings round a source, so a lower peak this near is no sample of the tail
@@ -56,7 +56,7 @@ def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ..
 def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux: Array, rough: Array) -> Errors:
     error = matched.dilution / np.sqrt(matched.information) * rough
     scatter = measure_scatter(flux / error, field.limb, field.width, matched.searched)
-    own = np.maximum(error * scatter.spread, LEAST_CONTRAST * field.spot_halo)
+    own = error * scatter.spread
     flux = _with_sources(flux, matched, cleaned.sources)
     wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
     total = np.sqrt(np.square(wider) + from_twins(field, flux, wider))

@@ -12,6 +12,7 @@ from dehalo._moons.field import PAIRING, Field
 from dehalo._numerics.arrays import Array, Box, centroid, reframe, taper
 from dehalo._numerics.convolve import correlate, fast_shape, frequencies, laplacian_spectrum, smoothed
 from dehalo._numerics.points import FWHM_PER_SIGMA, Source
+from dehalo._numerics.robust import spread
 
 # Lengths are in FWHM of the PSF.
 FILTER_RADIUS = 6.0
@@ -20,6 +21,7 @@ RESPONSE_RADIUS = 3.0
 RESPONSE_RADII = np.array([2.0, 3, 4.5, 6.5, 9, 13, 20])  # from the limb: nearer in, the speckles sharpen the filter
 LIMB_GUARD = 0.5  # the object is free to explain light this close to it
 LEAST_COVERAGE = 0.3  # of the filter's weight: below it a position is not searched
+STANDS_OUT = 3.5  # sigma
 MEAN_POWER = -0.25
 STRENGTHS = np.geomspace(1e-5, 1e5, 41)
 
@@ -80,7 +82,10 @@ def noise_colour(whitened: Array, psf: Array, width: float) -> Array:
     """One, but less at the frequencies where the residuals have more than their usual power, as row stripes do."""
     side = psf.shape[0]
     shape = fast_shape(whitened.shape[0] + side // 2, whitened.shape[1] + side // 2)
-    power = _lag_spectrum(np.abs(fft.rfft2(np.clip(whitened, -3.5, 3.5), shape)) ** 2, shape, side)
+    # A star's trail would lose its middle and keep its ends, so what stands out is left out.
+    blurred = smoothed(whitened, width / FWHM_PER_SIGMA)
+    calm = smoothed((np.abs(blurred) > STANDS_OUT * spread(blurred[::3, ::3])).astype(np.float32), width) < 0.1
+    power = _lag_spectrum(np.abs(fft.rfft2(np.clip(whitened, -STANDS_OUT, STANDS_OUT) * calm, shape)) ** 2, shape, side)
     order, laplacian = np.argsort(power.ravel()), laplacian_spectrum((side, side))
     # The speckles' fit empties the lowest frequencies, so the usual power is read where the core's own light is.
     energy = np.cumsum((np.abs(psf) ** 2 * laplacian).ravel()[order])

@@ -21,6 +21,7 @@ UNSURE_SHARE = 0.5  # of the throughput
 BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM
 RIDGE = LONGEST_TRAIL + 2  # FWHM: more than the diagonal of a box round the longest trail
+CREST_SIGMA = 2.5  # noise seldom joins up above this
 LIMB_ZONE = 3.0  # FWHM
 SHIFTS = np.arange(-3, 4) / 2  # px
 
@@ -115,19 +116,24 @@ def rivals_of(spectra: Spectra, width: float, whitened: Array) -> list[Rival]:
 
 
 def limb_rivals(spectra: Spectra, width: float, limb: Array, row: int, column: int) -> list[Rival]:
-    """An error of the object is drawn out along the limb."""
+    """An error of the object is drawn out: along the limb, or on from where a ring or a lobe ends."""
     if limb[row, column] > LIMB_ZONE * width:
         return []
     near = np.pad(limb, 2, "edge")[row : row + 5, column : column + 5]
-    angle, (ky, kx) = np.arctan2((near[-1] - near[0]).sum(), (near[:, -1] - near[:, 0]).sum()), spectra.frequencies
-    along = ky * np.cos(angle) - kx * np.sin(angle)
-    return [Rival(Kind.LIMB, COST["limb"], spectra.psf * np.sinc(length * width * along)) for length in (2.0, 3.0, 5.0)]
+    first, (ky, kx) = np.arctan2((near[-1] - near[0]).sum(), (near[:, -1] - near[:, 0]).sum()), spectra.frequencies
+    return [
+        Rival(
+            Kind.LIMB, COST["limb"], spectra.psf * np.sinc(length * width * (ky * np.cos(angle) - kx * np.sin(angle)))
+        )
+        for length in (2.0, 3.0, 5.0)
+        for angle in first + np.arange(0, np.pi, np.pi / 6)
+    ]
 
 
 def crest_of(sigma: Array, row: int, column: int, width: float) -> tuple[Box, Array]:
-    """The pixels that join a peak of the map above half its height, and the box that they cover."""
+    """The pixels that join a peak of the map above a third of its height, or half of a low one's, and the box that they cover."""
     box = Box.around(column, row, int(RIDGE * width) + 1) & Box.of(sigma.shape)
-    high = sigma[box.slices] > sigma[row, column] / 2
+    high = sigma[box.slices] > min(sigma[row, column] / 2, max(sigma[row, column] / 3, CREST_SIGMA))
     return box, ndimage.binary_propagation(box.radius(column, row) < 1, np.ones((3, 3)), high)
 
 

@@ -12,7 +12,6 @@ from dehalo._numerics.convolve import gradient, gradient_adjoint, smoothed
 
 CORE_RADIUS = 12.0  # px: within it the PSF's slope is its own, and not a trend
 LOOSEST, STIFFEST = 3.5, 3000.0
-BRIGHTEST_GRAIN = 3.0  # times its ring: anything brighter is left out of the smooth PSF
 KEPT_CORE = 1.5  # FWHM of radius that the smooth PSF takes from the fitted one
 
 
@@ -97,5 +96,5 @@ def without_speckles(psf: Array, offsets: Box, width: float) -> Array:
     rings = np.interp(radius, np.maximum.accumulate(np.bincount(ring, radius.ravel()) / counts), profile).astype(
         np.float32
     )
-    shape = smoothed(np.minimum(psf / rings, BRIGHTEST_GRAIN), 2 * width) / smoothed(np.ones_like(psf), 2 * width)
+    shape = smoothed(psf / rings, 2 * width) / smoothed(np.ones_like(psf), 2 * width)
     return psf + np.clip(radius / np.float32(width) - np.float32(KEPT_CORE), 0, 1) * (rings * shape - psf)
