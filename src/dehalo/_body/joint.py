@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dehalo._body.outline import ANGLES, traced
+from dehalo._body.outline import ANGLES
 from dehalo._body.views import View
 from dehalo._core_fit.airless import Airless
 from dehalo._numerics.arrays import Array, Box, reframe
@@ -84,15 +84,11 @@ class Term:
 
 @dataclass(frozen=True)
 class Solid:
-    """A fitted limb. `replicas` are its `outline` with each frame left out in turn. `sun` is as the fit found it.
-
-    `lit` is the outline without its night side: what tracing would give for a usual surface with no markings.
-    """
+    """A fitted limb. `replicas` are its `outline` with each frame left out in turn. `sun` is as the fit found it."""
 
     outline: Array
     replicas: list[Array]
     sun: complex
-    lit: Array
 
 
 def fit_outline(terms: list[Term], start: Array, sun: complex | None) -> Solid:
@@ -138,8 +134,7 @@ def fit_outline(terms: list[Term], start: Array, sun: complex | None) -> Solid:
     shift = np.mean([term.shift(body) for term in terms])
     steps = [linalg.solve(hessian - own, descent - pull, assume_a="pos") for own, pull in shares if len(shares) > 1]
     replicas = [limb(values + errors * (step - best)) + shift for step in steps]
-    plain = image(np.r_[values[: lighting.stop], mean[lighting.stop :]])
-    return Solid(limb(values) + shift, replicas, complex(*values[lighting]), traced(plain) + shift)
+    return Solid(limb(values) + shift, replicas, complex(*values[lighting]))
 
 
 def fit_surface(terms: list[Term], smooth: Array) -> Array:

@@ -9,16 +9,19 @@ import numpy as np
 
 from dehalo._body import errors
 from dehalo._body.joint import Solid, Term, fit_outline, fit_surface
-from dehalo._body.outline import ANGLES, ellipse_of, traced, with_night_side
+from dehalo._body.outline import ellipse_of, traced, with_night_side
 from dehalo._body.turning import steady_runs, turns_on_sky
 from dehalo._body.views import Shot, View, mostly_featured, on_one_grid, photocentre_of, turned_back
 from dehalo._core_fit.start import Nature
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.guard import breaking_down
+from dehalo._numerics.robust import spread
 
 NO_BODY = "the frames could not be fitted with one body. Look at their pictures in the report, and exclude spoilt ones"
 SPOILT = frozenset({"saturated", "core_hidden", "cut_by_edge", "poor_fit"})  # such a frame does not show the whole limb
-PHASE_ERROR = 1 / 3, 1.0  # relative, of the night side's width: with the Sun known, and from the shading alone
+NIGHT_ERROR = 1 / 3  # relative, of the night side's width where the Sun is known
+SHADING_ERROR_RAD = 0.11  # of a phase angle that is read from the shading, as benchmarks/bodies.py measures it
+APART = 3.0  # times the frames' scatter
 
 
 @dataclass(frozen=True)
@@ -58,23 +61,22 @@ def _usable(shots: list[Shot]) -> list[Shot]:
 def _free_solid(lit: Array, own: Array, sun: complex) -> Solid:
     """A traced outline, with its scatter from the frames' `own` outlines."""
     limb = with_night_side(lit, sun)
-    return Solid(limb, [limb + (own.mean(0) - one) / (len(own) - 1) for one in own if len(own) > 1], sun, lit)
+    return Solid(limb, [limb + (own.mean(0) - one) / (len(own) - 1) for one in own if len(own) > 1], sun)
 
 
-def _median_outline(own: Array) -> Array:
-    centres = own.mean(1, keepdims=True)
-    centre = complex(np.median(centres.real), np.median(centres.imag))
-    return centre + np.median(np.abs(own - centres), 0) * np.exp(1j * ANGLES)
+def _agreeing(views: list[View]) -> list[View]:
+    """Without the frames whose own size stands apart. Such a frame's PSF is wrong, and the joint fit would hold it."""
+    misses = np.array([ellipse_of(traced(view.body)).diameter for view in views])
+    misses -= np.median(misses)
+    allowed = max(APART * spread(misses), errors.FEATURED.diameter * np.median([view.width for view in views]))
+    return [view for view, miss in zip(views, misses, strict=True) if abs(miss) <= allowed]
 
 
-def _strays(solid: Solid, own: Array, width: float) -> bool:
-    """Whether a fit's lit size is further from the frames' median than their disagreement and tracing can explain.
-
-    No one body fits frames whose PSFs are wrong in different ways. The fit then darkens the limb beyond any real
-    surface, to take up the light that is left over, and moves it outwards.
-    """
-    miss = ellipse_of(solid.lit).diameter - np.median([ellipse_of(one).diameter for one in own])
-    return bool(abs(miss) > np.hypot(errors.disagreement(own), errors.FEATURED.diameter * width))
+def _night_error(solid: Solid, *, sun_known: bool) -> complex:
+    """How far the centre may be off. A sphere's night side is `R (1 - cos(phase))` wide, and moves it by half that."""
+    phase, radius = abs(solid.sun), ellipse_of(solid.outline).diameter / 2
+    share = NIGHT_ERROR * (1 - np.cos(phase)) if sun_known else np.cos(phase) - np.cos(phase + SHADING_ERROR_RAD)
+    return complex(radius * share / 2 * np.exp(1j * np.angle(solid.sun)))
 
 
 def _radii(image: Array) -> Array:
@@ -89,8 +91,8 @@ def _at_mean_time(views: list[View]) -> list[View]:
     return [turned_back(view, angle) for view, angle in zip(views, turns_on_sky(radii, dates), strict=True)]
 
 
-def _fit(seen: list[View], sun: complex | None) -> Body:
-    views = _at_mean_time(seen)
+def _fit(every: list[View], sun: complex | None) -> Body:
+    views = _at_mean_time(seen := every if every[0].shot.nature == Nature.POINT else _agreeing(every))
     width, mean = float(np.median([view.width for view in views])), np.mean([view.body for view in views], 0)
     counts = Counter(flag for view in views for flag in view.shot.flags)
     flags = tuple(sorted(flag for flag, count in counts.items() if 2 * count >= len(views)))
@@ -105,16 +107,9 @@ def _fit(seen: list[View], sun: complex | None) -> Body:
         nature, floor, solid = Nature.FEATURED, errors.FEATURED, _free_solid(traced(image), own, sun or 0j)
     else:
         nature, floor, solid = Nature.AIRLESS, errors.AIRLESS, fit_outline(terms, mean, sun)
-    if _strays(solid, own, width):
-        # With no Sun given, the phase that the shading suggested adds no night side, but still counts as a doubt.
-        floor, solid = errors.FEATURED, replace(_free_solid(_median_outline(own), own, sun or 0j), sun=sun or solid.sun)
-        image = np.median([view.body for view in views], 0)
-        image /= image.sum()
-    # The night side of a sphere is R (1 - cos(phase)) wide, and moves the centre by half of that.
-    phase, radius = abs(solid.sun), ellipse_of(solid.outline).diameter / 2
-    night = PHASE_ERROR[sun is None] * radius * (1 - np.cos(phase)) / 2 * np.exp(1j * np.angle(solid.sun))
-    spread = errors.errors_of(solid, floor, width, complex(night), errors.disagreement(own))
-    return Body(seen, nature, image, solid.outline - place, spread, None, width, flags)
+    apart = errors.disagreement(np.array([traced(view.body) for view in every]))
+    doubts = errors.errors_of(solid, floor, width, _night_error(solid, sun_known=sun is not None), apart)
+    return Body(seen, nature, image, solid.outline - place, doubts, None, width, flags)
 
 
 def _runs(whole: Body) -> list[list[View]]:
