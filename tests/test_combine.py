@@ -14,7 +14,7 @@ from dehalo._combine.epoch import combine
 from dehalo._combine.nulls import LEVELS, shuffled_tail
 from dehalo._combine.search import Settings
 from dehalo._combine.stack import STRIP_PIXELS, SkyGrid, Stack, velocity_grid
-from dehalo._combine.views import Frames, Shelf
+from dehalo._combine.views import Frames, Plain, Shelf
 from dehalo._formats.epoch import write_epoch
 from dehalo._formats.provenance import Provenance
 from dehalo._numerics.arrays import Box
@@ -306,6 +306,8 @@ def test_a_track_too_faint_to_claim_is_listed_and_left_for_the_orbit_search():
 
 def of_a_point(views, **changes):
     raw = [(view.read().flux.copy(), view.responses[0]) for view in views]
+    for view, (image, _) in zip(views, raw, strict=True):
+        view.add_source(image, Box.of(view.shape), view.geometry.origin, 1.0)
     return [
         replace(view, read_plain=lambda own=own: Plain(*own), **changes) for view, own in zip(views, raw, strict=True)
     ]

@@ -116,7 +116,7 @@ def _stacks(frames: Frames, bands: Sequence[Stage], offsets: Array) -> Array:
     """Each band's sum along copies of a track that are turned about the primary, weighted alike in all bands."""
     copies = np.outer(np.linspace(0.75, 1.25, 5), np.exp(1j * np.linspace(0, 2 * np.pi, MOST_TURNS, endpoint=False)))
     places = np.outer(offsets @ (1, 1j), copies)
-    fluxes, weights = np.moveaxis([sampled(frames, band.maps, places) for band in bands], 1, 0)
+    fluxes, weights = np.stack([sampled(frames, band.maps, places) for band in bands], 1)
     weight = weights[len(bands) // 2]
     seen = weight.any(0)
     return (fluxes * weight).sum(1)[:, seen] / np.sqrt(weight.sum(0)[seen])

@@ -311,7 +311,7 @@ class Imprint:
         """To an image that covers a small `box` of one frame."""
         view = self.frames.views[index]
         view.add_source(image, box, self.pixels[index], self.flux[index])
-        near = Box.around(*self.pixels[index], int(IMPRINT_REACH * view.width))
+        near = Box.around(self.pixels[index, 0], self.pixels[index, 1], int(IMPRINT_REACH * view.width))
         if index in self.others and not (part := near & box).empty:
             (spectrum, (kx, ky)), (rows, columns) = self.others[index], part.coordinates()
             x, y = view.geometry.origin.tolist()

@@ -32,7 +32,7 @@ def lit_parts(model: Model, outline: Array) -> Array:
 class Expected:
     """The `body` that costs nothing, and the `room` where the object may have light. Both cover the model's box."""
 
-    body: Array | float
+    body: Array
     room: Array
 
 

@@ -16,7 +16,7 @@ from dehalo._numerics.robust import median3
 from dehalo._psf.prior import CORE_RADIUS, Rings, SmoothPrior, most_probable_mu
 from dehalo._psf.step import SETTLED, psf_step
 
-WING_STEPS = 11
+WING_STEPS = 9
 FIRST_MU, FIRST_RADIUS = 7.0, 25.0  # to start from, within this radius in px. The halo is smoother further out.
 
 

@@ -110,7 +110,7 @@ def _field(frame: Frame, fit: Deconvolved) -> Field:
         fit.grid,
         fit.psf,
         stiffness,
-        fit.noise.eta * fit.correlation / float(unit),
+        float(fit.noise.eta * fit.correlation / unit),
         fit.offset,
     )
 

@@ -27,7 +27,7 @@ FADE = 5.0  # FWHM
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
 CORE_ERROR = 0.007
 BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
-MOST_STEPS = 20
+MOST_STEPS, PROBE_STEPS = 20, 10
 MOST_SPOTS = 10
 RESOLVED = 1.75  # FWHM across: beside a smaller body a moon looks like a speckle
 
@@ -107,11 +107,11 @@ class Field:
     def spot_halo(self) -> Array:
         """The flux of a moon as high as the halo of the `spots`."""
         offsets, whole = self.grid.offsets, self.grid.window
-        power = np.zeros(whole.shape)
+        halo = np.zeros(whole.shape, np.float32)
         for spot in self.spots:
             row, column = whole.nearest(spot.x, spot.y)
-            power += np.square(spot.flux * reframe(self.smooth_psf, offsets.moved(row, column), whole), dtype=float)
-        return (np.sqrt(power) / self.smooth_psf.max()).astype(np.float32)
+            halo = np.hypot(halo, spot.flux * reframe(self.smooth_psf, offsets.moved(row, column), whole))
+        return halo / self.smooth_psf.max()
 
     @cached_property
     def pointedness(self) -> float:
@@ -196,7 +196,7 @@ def _less_speckles(field: Field, image: Array, problem: PsfProblem, step: Array)
 def left_of(field: Field, problem: PsfProblem, image: Array) -> Array:
     """What the speckles' fit leaves of an image."""
     right = problem.adjoint(problem.weight * image[problem.grid.window.slices])
-    return _less_speckles(field, image, problem, problem.solve(right, MOST_STEPS // 2))
+    return _less_speckles(field, image, problem, problem.solve(right, PROBE_STEPS))
 
 
 def remove_speckles(
@@ -214,7 +214,7 @@ def remove_speckles(
     step = np.zeros_like(right)
     if speckles is None:  # those of the fitted PSF are nearly the answer
         fitted = extended(field.psf, grid.offsets, field.inner.offsets) / problem.start.psf - 1
-        speckles = np.append(fitted, 0)
+        speckles = np.append(fitted, np.float32(0))
     step[:size] = speckles
     step += problem.solve(right - problem.hessian(step), MOST_STEPS, SETTLED)
     sources = (*problem.moved(step).sources, *(source for source in sources if source not in inside))

@@ -16,7 +16,7 @@ TWIN_SHARE = 0.5  # the rms of a speckle, given the flux of its twins
 FAINTEST_TWIN = 0.4  # of a peak's flux: a fainter peak in that place is more often there by chance
 TWIN_SIGMA = 4.0  # from which a peak counts
 # A small phase error makes speckles in opposite pairs, waffle makes fours, and hexagonal segments make sixes.
-TWIN_TURNS = np.exp(1j * np.radians([180, 60, 90, 120, 240, 270, 300]))
+TWIN_TURNS = np.exp(1j * np.radians([60, 90, 120, 180, 240, 270, 300]))
 TWIN_SLACK = 0.1  # of its distance from the point: dispersion and distortion move Keck's waffle spots so far
 BRIGHTEST_SPECKLE = 50.0  # times the mean halo. Those waffle spots reach 30.
 MOST_KIN = 30
@@ -50,11 +50,10 @@ def from_twins(field: Field, flux: Array, error: Array) -> Array:
         if field.resolved and not reframe(field.surface, field.box, Box.around(spot.x, spot.y, 0)).any():
             continue
         places = (np.array(tops) - (spot.y, spot.x)) @ (1j, 1)
-        misses = np.abs(places[:, None, None] - np.outer(places, TWIN_TURNS))
+        misses = np.abs(places[:, None, None] - np.outer(places, TWIN_TURNS)).min(-1)
         heights = np.array([min(flux[top], BRIGHTEST_SPECKLE * field.spot_halo[top]) for top in tops])
         alike = heights > FAINTEST_TWIN * np.array([[flux[top]] for top in tops])
-        kin = np.where(alike[..., None] & (misses < TWIN_SLACK * np.abs(places)[:, None]), heights[:, None], 0).max(1)
-        twins = np.maximum(kin[:, 0], np.sort(kin)[:, -2])  # one peak at some other angle is often there by chance
+        twins = np.where(alike & (misses < TWIN_SLACK * np.abs(places)), heights, 0).max(1)
         for (row, column), twin in zip(tops, twins, strict=True):
             near = (Box.around(column, row, int(field.width) + 1) & whole).slices
             variance[near] = np.maximum(variance[near], (TWIN_SHARE * twin) ** 2)

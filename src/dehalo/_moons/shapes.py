@@ -131,7 +131,7 @@ def limb_rivals(spectra: Spectra, width: float, limb: Array, row: int, column: i
 
 
 def crest_of(sigma: Array, row: int, column: int, width: float) -> tuple[Box, Array]:
-    """The pixels that join a peak of the map above a third of its height, or half of a low one's, and the box that they cover."""
+    """The pixels that join a peak above a third of its height, or half if it is low, and the box that they cover."""
     box = Box.around(column, row, int(RIDGE * width) + 1) & Box.of(sigma.shape)
     high = sigma[box.slices] > min(sigma[row, column] / 2, max(sigma[row, column] / 3, CREST_SIGMA))
     return box, ndimage.binary_propagation(box.radius(column, row) < 1, np.ones((3, 3)), high)

@@ -133,7 +133,9 @@ def survey(
         gain = measure_gain(field, matched, cleaned, weight)
     matched = matched if gain is None else matched.corrected(gain)
     everywhere = cleaned.weight + field.weight * outliers
-    whitened = residual * np.sqrt(everywhere / (1 + everywhere * field.eta * np.maximum(cleaned.light, 0)))
+    whitened = residual * np.sqrt(
+        everywhere / (1 + everywhere * field.eta * np.maximum(cleaned.light, 0, dtype=np.float32))
+    )
     rough = rough_patches(whitened, weight > 0, outliers, width)
     errors = measure_errors(field, cleaned, matched, matched.flux(weight * residual), rough)
     plain, chance = chances(field, cleaned, matched, errors)

@@ -120,18 +120,29 @@ def gradient_adjoint(field: Array) -> Array:
     return out
 
 
+def _binned(image: Array, step: int) -> Array:
+    """The mean of each `step` rows, with zeros after the last."""
+    out = image[::step] / np.float32(step)
+    for first in range(1, step):
+        rows = image[first::step]
+        out[: len(rows)] += rows / np.float32(step)
+    return out
+
+
+def _stretched(binned: Array, step: int, height: int) -> Array:
+    """The rows that were binned, by linear interpolation."""
+    at = np.clip((np.arange(height, dtype=np.float32) + 0.5) / step - 0.5, 0, len(binned) - 1)
+    out = np.diff(binned, axis=0, append=binned[-1:])[at.astype(int)]
+    out *= (at % 1)[:, None]
+    out += binned[at.astype(int)]
+    return out
+
+
 def smoothed(image: Array, sigma: float) -> Array:
     """A Gaussian filter with zeros outside the image. A wide one is done on binned pixels, and so costs no more."""
     step = max(int(sigma / 2.5), 1)
     if step == 1:
         return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
-    binned = image
-    for axis in (0, 1):
-        binned = np.add.reduceat(binned, np.arange(0, image.shape[axis], step), axis) / np.float32(step)
+    binned = _binned(_binned(image, step).T, step).T
     out = ndimage.gaussian_filter(binned, sigma / step, mode="constant", truncate=3)
-    for side in image.shape:  # linear interpolation, along each axis in turn
-        at = np.clip((np.arange(side, dtype=np.float32) + 0.5) / step - 0.5, 0, len(out) - 1)
-        below = at.astype(int)
-        above = np.minimum(below + 1, len(out) - 1)
-        out = (out[below] + (at % 1)[:, None] * (out[above] - out[below])).T.copy()
-    return out
+    return _stretched(np.ascontiguousarray(_stretched(out.T, step, image.shape[1]).T), step, len(image))

@@ -8,8 +8,8 @@ from scipy import fft
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import Grid, fast_shape, laplacian_spectrum
 
-LEVEL_RATIO = 80.0
-WEAKEST = 0.1  # data weaker than this, against the prior, count as this
+LEVEL_RATIO = 1000.0
+WEAKEST = 0.02  # data weaker than this, against the prior, count as this
 
 
 def _power_on(autocorrelation: Array, shape: tuple[int, int]) -> Array:
@@ -39,7 +39,7 @@ class Preconditioner:
         count = max(int(np.ceil(np.log(float(strength.max()) / lowest) / np.log(LEVEL_RATIO))), 1)
         ratio = max((float(strength.max()) / lowest) ** (1 / count), 1.01)
         position = np.log(strength / lowest) / np.float32(np.log(ratio))
-        self._levels, freedom, powers = [], [], {}
+        self._levels, powers = [], {}
         for level in range(count + 1):
             near = np.abs(position - level) < 1
             box = Box.holding(near) if near.any() else Box(0, 1, 0, 1)
@@ -51,8 +51,9 @@ class Preconditioner:
             offset = np.clip(position[box.slices] - level, -1, 1)
             blend = np.cos(np.float32(np.pi / 2) * offset) * np.exp(np.float32(-0.25 * np.log(ratio)) * offset)
             self._levels.append((box.slices, shape, blend / np.sqrt(stiffness[box.slices]), response))
-            freedom.append(float(np.mean(data * response)))
-        self._position, self._freedom = position, np.log(freedom)
+        shape = max(powers, key=np.prod)
+        self._strength = strength
+        self._spectra = powers[shape].ravel()[1:], laplacian_spectrum(shape).ravel()[1:]
 
     def __call__(self, gradient: Array) -> Array:
         out = np.zeros_like(gradient)
@@ -64,4 +65,6 @@ class Preconditioner:
 
     def freedom(self) -> Array:
         """For each pixel of the PSF, the share of a degree of freedom that the data determine."""
-        return np.exp(np.interp(self._position, np.arange(self._freedom.size), self._freedom))
+        levels, (power, prior) = np.geomspace(WEAKEST, 2 * self._strength.max(), 16), self._spectra
+        shares = [np.mean(level * power / (level * power + prior)) for level in levels.tolist()]
+        return np.exp(np.interp(np.log(self._strength), np.log(levels), np.log(shares)), dtype=np.float32)

@@ -96,5 +96,5 @@ def without_speckles(psf: Array, offsets: Box, width: float) -> Array:
     rings = np.interp(radius, np.maximum.accumulate(np.bincount(ring, radius.ravel()) / counts), profile).astype(
         np.float32
     )
-    shape = smoothed(psf / rings, 2 * width) / smoothed(np.ones_like(psf), 2 * width)
+    shape = np.exp(smoothed(np.log(psf / rings), 2 * width) / smoothed(np.ones_like(psf), 2 * width))
     return psf + np.clip(radius / np.float32(width) - np.float32(KEPT_CORE), 0, 1) * (rings * shape - psf)
