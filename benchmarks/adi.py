@@ -1,7 +1,8 @@
 """dehalo beside PCA-ADI from pyKLIP, on the same pupil-tracking sequences. It needs `pip install ".[benchmarks]"`.
 
-The moons stand still on the sky and pyKLIP is given the true centres and its best number of modes, all in its favour.
-Each method's threshold is its own highest false peak, so the depths are at equal false alarms.
+Both search the same field for moons that stand still on the sky, and each method's threshold is the highest false peak
+of its own map, so the depths are at equal false alarms. pyKLIP is given the true centres, and for each moon its best
+number of modes.
 """
 
 import argparse
@@ -15,9 +16,9 @@ from common import row
 
 # isort: split
 import numpy as np
-from epochs import COMBINE, read_stars, reduce_shots, scenes
 from pyklip.klip import klip_math
 from scipy import ndimage
+from sequences import COMBINE, read_stars, reduce_shots, scenes
 
 from dehalo._combine.epoch import combine
 from dehalo._inventory.orientation import sky_matrix
@@ -70,6 +71,15 @@ def flicker_dmag(stars: Array, radius: float) -> float:
     return float(-2.5 * np.log10(2 * np.diff(stars[:, ring], axis=0).std() / stars.mean(0).max()))
 
 
+def over_threshold(sigma: Array, east: Array, north: Array, places: Array, camera: Camera) -> Array:
+    """The height of a map at each moon's place over that of its highest false peak. All lengths are in px."""
+    sigma, radius = np.nan_to_num(sigma), np.hypot(east, north)
+    distances = np.array([np.hypot(east - place[0], north - place[1]) for place in places])
+    inside = (radius > 1.3 * camera.body_radius + 2 * camera.sampling) & (radius < GRID.y1 - 3)
+    empty = inside & (distances.min(0) > 3 * camera.sampling)
+    return np.array([sigma[distance < 2].max() for distance in distances]) / sigma[empty].max()
+
+
 def compare(body: str, seed: int, path: str | None) -> tuple[Array, Array, float, float]:
     (radius, peak, level), stars = BODIES[body], read_stars(path) if path else None
     camera, angles = replace(INFRARED, body_radius=radius, peak=peak), seed + np.array([0, 2.1, 4.2])
@@ -81,19 +91,13 @@ def compare(body: str, seed: int, path: str | None) -> tuple[Array, Array, float
     shots = [Shot(60500.25 + 3 * index / 1440, TURN_DEG * index, moons) for index in range(FRAMES)]
     with tempfile.TemporaryDirectory() as scratch:
         views, seconds = reduce_shots(Path(scratch), camera, seed, shots, stars=stars)
-        start, epoch = time.perf_counter(), combine(views, COMBINE)
+        start, epoch = time.perf_counter(), combine(views, replace(COMBINE, max_speed_mas_min=0.0))
     seconds += time.perf_counter() - start
-    gaps = np.array([np.hypot(*(places - found.identity.track.position / camera.scale_mas).T) for found in epoch.found])
-    near, snr = gaps < camera.sampling, np.array([found.snr for found in epoch.found])
-    ours = (near * snr[:, None]).max(0) / max([epoch.null_snr, *snr[~near.any(1)]])
-    maps, their_seconds = pca_adi(camera, seed, shots, stars)
-    distances = np.array([GRID.radius(-east, north) for east, north in places])
-    empty = (
-        (distances.min(0) > 3 * camera.sampling)
-        & (GRID.radius() > 1.3 * radius + 2 * camera.sampling)
-        & (GRID.radius() < GRID.y1 - 3)
-    )
-    theirs = np.max([[plane[distance < 2].max() / plane[empty].max() for distance in distances] for plane in maps], 0)
+    grid = epoch.rest.grid
+    offsets = grid.to_sky(*np.indices(grid.box.shape)) / camera.scale_mas
+    ours = over_threshold(epoch.sigma, offsets[..., 0], offsets[..., 1], places, camera)
+    (maps, their_seconds), (north, west) = pca_adi(camera, seed, shots, stars), GRID.coordinates()
+    theirs = np.max([over_threshold(plane, -west, north, places, camera) for plane in maps], 0)
     # A moon that a method missed counts as at half its threshold.
     return (
         dmag + 2.5 * np.log10(np.fmax(ours, 0.5)),
@@ -106,12 +110,14 @@ def compare(body: str, seed: int, path: str | None) -> tuple[Array, Array, float
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stars", nargs="*", metavar="FITS", help="centred cubes of real stars, to put a point under")
-    paths = parser.parse_args().stars
+    parser.add_argument("--seeds", type=int, nargs="+", default=[51, 52, 53, 54], help="one for each sequence")
+    arguments = parser.parse_args()
+    paths = arguments.stars
     runs = {Path(path).stem: ("point", path) for path in paths} or {body: (body, None) for body in BODIES}
     row("Sequence", *(f"{distance} FWHM out" for distance in FROM_LIMB), "Seconds", header=True)
     with Pool() as pool:
         for name, (body, path) in runs.items():
-            both = pool.starmap(compare, [(body, seed, path) for seed in (41, 42)])
+            both = pool.starmap(compare, [(body, seed, path) for seed in arguments.seeds], 1)
             ours, theirs, *times = (np.mean(part, 0) for part in zip(*both, strict=True))
             row(
                 name,

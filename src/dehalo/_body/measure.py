@@ -20,7 +20,7 @@ from dehalo._numerics.robust import spread
 NO_BODY = "the frames could not be fitted with one body. Look at their pictures in the report, and exclude spoilt ones"
 SPOILT = frozenset({"saturated", "core_hidden", "cut_by_edge", "poor_fit"})  # such a frame does not show the whole limb
 NIGHT_ERROR = 1 / 3  # relative, of the night side's width where the Sun is known
-SHADING_ERROR_RAD = 0.11  # of a phase angle that is read from the shading, as benchmarks/bodies.py measures it
+SHADING_ERROR_RAD = 0.11  # of a phase angle that is read from the shading, for known bodies under real stars
 APART = 3.0  # times the frames' scatter
 
 

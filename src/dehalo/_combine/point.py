@@ -172,7 +172,7 @@ def deblurred(frames: Frames, found: Found) -> Found:
     """A track, allowing for a primary that is too small to resolve and yet widens the core that is taken for the PSF.
 
     A moon is then sharper than that core, and its height in the filter is too great by the factor
-    `sum R(f) exp(pi^2 f^2 d^2 / 8) / sum R(f)`. There R is the transform of the filter's response, and `d` the
+    `sum R(u) exp(pi^2 u^2 d^2 / 8) / sum R(u)`. There R is the transform of the filter's response, and `d` the
     primary's diameter. Any `d` up to the frames' upper limit is taken as equally likely.
     """
     if not (points := _points(frames)):
