@@ -156,6 +156,15 @@ def test_an_epoch_is_no_worse_than_frames_that_disagree_and_its_error_covers_the
     assert whole.errors.diameter > np.std(own, ddof=1)
 
 
+def test_a_frame_whose_size_stands_apart_is_left_out():
+    sound = [shot(index)[0] for index in range(4)]
+    odd = shot(4)[0]
+    whole = measure_bodies([*sound, replace(odd, matrix=1.15 * odd.matrix)]).whole
+    assert [view.shot.name for view in whole.views] == [one.name for one in sound]
+    alone = ellipse_of(measure_bodies(sound).whole.outline).diameter
+    assert ellipse_of(whole.outline).diameter == pytest.approx(alone, abs=0.05)
+
+
 def test_simulated_moons_orbit_the_centre_and_their_truth_is_from_the_photocentre():
     camera = replace(INFRARED, size=64)
     shots = [

@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 
 from dehalo._deconvolve.object_step import EdgePrior, object_step
 from dehalo._detect import classic
-from dehalo._numerics.arrays import Box, opposite
+from dehalo._numerics.arrays import Box, opposite, round_each
 from dehalo._numerics.convolve import Grid, correlate, gradient, gradient_adjoint, smoothed
 from dehalo._numerics.geometry import Geometry
 from dehalo._numerics.noise import fit_noise
@@ -199,3 +199,10 @@ def test_distortion_moves_coordinates_and_can_be_undone():
     bent, pixel = replace(plain, distortion=np.array([0.01 * columns, -0.02 * rows])), np.array([40.0, 30])
     np.testing.assert_allclose(bent.to_sky(pixel), [-202, 98])
     np.testing.assert_allclose(bent.to_pixels(bent.to_sky(pixel)), pixel, atol=1e-3)
+
+
+@pytest.mark.parametrize("corners", [False, True])
+def test_the_extreme_round_each_pixel_is_scipys(corners):
+    image, near = np.random.default_rng(0).normal(size=(9, 12)), ndimage.generate_binary_structure(2, 1 + corners)
+    for ours, theirs in ((np.minimum, ndimage.minimum_filter), (np.maximum, ndimage.maximum_filter)):
+        np.testing.assert_array_equal(round_each(ours, image, corners=corners), theirs(image, footprint=near))

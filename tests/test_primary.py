@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import fft, ndimage
 from support import SMALL, moon_scene, settings
 from test_bodies import CAMERA, MOON, assert_the_moon_alone, painted
 
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.airless import Airless
+from dehalo._core_fit.band import Band
 from dehalo._core_fit.joint import Joint, Pixels
+from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.start import fit_core
 from dehalo._core_fit.telescope import Telescope, airy_transfer
 from dehalo._deconvolve.blind import deconvolve
@@ -57,6 +59,58 @@ def test_a_point_is_its_own_psf_and_has_an_upper_limit_on_its_size():
     assert ndimage.center_of_mass(result.object)[::-1] == pytest.approx(result.photocentre, abs=1e-3)
     assert np.count_nonzero(result.object) <= 4
     assert 2 * POINT.body_radius < result.diameter_px < 1.5 * result.psf_fwhm_px
+
+
+def airy_star(obscuration, seed):
+    """A bright star at 3.7 px to lambda/D, with a faint halo."""
+    transfer = airy_transfer(np.hypot(fft.fftfreq(96)[:, None], fft.rfftfreq(96)), 3.7, obscuration)
+    star = fft.fftshift(fft.irfft2(transfer))
+    star = 0.8 * star + 0.2 * ndimage.gaussian_filter(star, 9)
+    return add_noise(np.maximum(star * 4e5 / star.max(), 0), SMALL, np.random.default_rng(seed))
+
+
+def test_a_bright_diffraction_ring_is_no_limb():
+    core = fit_core(prepare(airy_star(0.55, 0)))
+    assert core.nature == "point" and core.diffraction == pytest.approx(3.7, rel=0.05)
+
+
+def test_a_shelf_at_the_foot_of_the_spectrum_is_no_detail_of_a_star():
+    star, rng = airy_star(0.2, 1), np.random.default_rng(1)
+    grain = ndimage.gaussian_filter(star * rng.normal(0, 0.03, star.shape), 0.7) + rng.normal(0, 60, star.shape)
+    mask = star > star.max() / 2
+    width, _ = measure_resolution(star + grain, np.sqrt(np.abs(star) + 100), mask, mask & False, None)
+    assert width == pytest.approx(3.7, rel=0.1)
+
+
+def test_a_blanked_top_is_saturated_though_a_dead_pixel_breaks_its_rim(scene):
+    image = scene.image.copy()
+    top = ndimage.median_filter(image, 3) > 0.6 * ndimage.median_filter(image, 3).max()
+    image[top], (row, column) = np.nan, np.argwhere(top)[0]
+    image[row - 2 : row, column] = 0
+    assert prepare(image).saturated[top].all()
+    corner = Box.of(image.shape).radius(20, 20) < 4
+    assert not prepare(np.where(corner, np.nan, scene.image)).saturated.any()
+
+
+def test_the_blur_of_a_featured_body_counts_in_the_doubt_of_its_core():
+    _, image = painted(lambda dx, dy: 1 + 25 * np.exp(-((dx - 0.3) ** 2 + dy**2) / 0.006))
+    sharp, soft = (
+        fit_core(prepare(one), diffraction_px=CAMERA.sampling) for one in (image, ndimage.gaussian_filter(image, 1.0))
+    )
+    assert soft.nature == sharp.nature == "featured"
+    assert soft.doubt > 1.5 * sharp.doubt
+
+
+@pytest.mark.parametrize("shape", [(30, 36), (45, 25)])
+def test_a_band_holds_the_low_frequencies_of_an_fft(shape):
+    band, image = Band(shape, 0.3), np.random.default_rng(0).normal(size=(2, 17, 20))
+    rows, columns = np.abs(fft.fftfreq(shape[0]).astype("f4")) <= 0.3, fft.rfftfreq(shape[1]).astype("f4") <= 0.3
+    spectrum = fft.rfft2(image, shape)
+    np.testing.assert_allclose(band.spectrum(image), spectrum[:, rows][..., columns], atol=1e-3)
+    smooth = fft.irfft2(spectrum * np.outer(rows, columns), shape)
+    np.testing.assert_allclose(
+        band.images(band.spectrum(image), Box.centred(shape)), fft.fftshift(smooth, (1, 2)), atol=1e-4
+    )
 
 
 def test_an_airless_body_has_no_light_beyond_its_limb(scene, reduced):

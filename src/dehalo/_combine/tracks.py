@@ -17,6 +17,7 @@ CLIP_SIGMA = 3.0  # the most that one frame may stand above the others
 FLUX_SCATTER = 0.3  # relative: a moon's measured brightness varies this much between frames
 MOST_CLIPPED = 8
 MOST_LINKED = 60
+NUDGES = -0.1, 0, 0.1  # of the reach of a refinement
 MOST_CUTOUTS, CUTOUT_FWHM, CUTOUT_SIDE = 12, 3.0, 25
 
 
@@ -147,13 +148,13 @@ class Reader:
         inverse = np.array([np.linalg.inv(view.geometry.matrix) for view in frames.views]) * reach
         basis = np.concatenate([inverse, inverse * (frames.minutes / half_span)[:, None, None]], -1)
         pixels = frames.pixels(frames.offsets(position, velocity))
-        nudges = np.multiply.outer([-0.5, 0, 0.5], np.eye(4))
+        nudges = np.multiply.outer(NUDGES, np.eye(4))
         shares = [[kept(pixels + basis @ by) for by in row] for row in nudges] if kept else np.ones((3, 4))
-        bend, slope, usual = np.polyfit([-0.5, 0, 0.5], shares, 2)
+        bend, slope, usual = np.polyfit(NUDGES, shares, 2)
 
         def merit(trials: Array, heights: Array) -> Array:
             speeds = np.hypot(*(velocity + reach / half_span * trials[:, 2:]).T)
-            share = np.maximum(usual[0] + trials @ slope + trials**2 @ bend, np.min(shares) / 2).clip(1e-3)
+            share = np.maximum(usual[0] + trials @ slope + trials**2 @ bend, usual[0] / 3).clip(1e-3)
             return np.where(speeds <= max(fastest, speeds[0]), sign * heights / np.sqrt(share), -np.inf)
 
         change = reach * self.best_near((position, velocity), pixels, basis, merit)[0]
