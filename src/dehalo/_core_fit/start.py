@@ -38,6 +38,7 @@ DIFFRACTION_ERROR = 0.03, 0.15  # relative: from the header, and from the frame'
 BRIGHT_MOON = 0.1  # of the plateau: a peak so high beside the body is left out of the fit
 FIRST_MOON = 0.01  # of the body's flux, to start from
 UNEXPLAINED = 0.03  # the share of the pixels that moons and defects may spoil
+MARKED = 0.2  # the albedo's contrast. Titan and Europa have 0.26, and a plain body under a spoilt PSF at most 0.14.
 WIDEST_CORE = 1.1  # times the lambda/D that the frame's finest detail gives
 LIMB_ANGLES = 72
 
@@ -243,7 +244,9 @@ def _best_model(
         has_core = fwhm(psf, Box.centred(psf.shape)) < BLUNTEST_CORE * width or hidden
         if length < RESOLVED or (has_core and point.solution.evidence > outline.solution.evidence + DECISIVE):
             return point
-    if spots or lobes.any() or (outline.solution.unexplained > UNEXPLAINED and 2 * family.radius > FEATURELESS * width):
+    # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
+    marked = 2 * family.radius > FEATURELESS * width and outline.solution.body[-family.markings :].std() > MARKED
+    if spots or lobes.any() or (marked and outline.solution.unexplained > UNEXPLAINED):
         return _as_featured(window.telescope, outline, lobes)
     return outline
 
