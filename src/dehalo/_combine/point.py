@@ -27,7 +27,7 @@ from dehalo._numerics.convolve import frequencies
 from dehalo._numerics.robust import Zones, cauchy_weight, clipped_spread
 
 # Lengths are in FWHM of the PSF.
-BAND_EDGES = 0.0, 0.25, 0.45, 1.2  # the Gaussian sigmas between which each band passes
+BAND_EDGES = 0.1, 0.2, 0.36, 0.9  # the Gaussian sigmas between which each band passes
 USUAL_MIX = np.array([0, 0.5, 0.5])  # where the frames do not reach, and so cannot choose one
 SMALL_BODY = 1.6  # across
 SHRINKAGE = 0.02  # of each band's variance, so that no mix rests on a near cancellation

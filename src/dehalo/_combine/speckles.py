@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, linalg, ndimage
 
 from dehalo._combine.views import Frames, Maps
 from dehalo._numerics.arrays import Array, Box
@@ -26,14 +26,14 @@ REACH = 35.0  # further out the halo is fainter than the noise
 SAMPLES_PER_FWHM = 3.5
 GROUP, MOST_STARS = 18, 6  # frames
 RING, RING_GROWTH = 1.2, 0.25  # the spacing of the rings that have their own regression
-# Over the speckles', at a moon's finest scales: once a frame's own fit has taken its share, and beside a point.
-NOISE_POWER = 0.3, 0.001
+NOISE_POWER = 0.03  # over the speckles', at a moon's finest scales, once a frame's own fit has taken its share
 PATCH = 1.5  # the Gaussian sigma over which a variance is measured
 CLIP = 3.0  # sigma: the most that one sample counts in it
 MEDIAN_CHI2 = np.float32(0.455)
 RESTLESS = 1.5  # times its ring's: a local variance up to this is chance
 IMPRINT_REACH = 6.0  # round a source: the stamps that are read lie within it
-LARGEST_SHARE = 0.4  # the rms, beforehand, of one frame's part in the prediction of another
+UNEQUAL = 1.0  # the rms, beforehand, by which the frames' shares in a prediction differ, over their mean
+SLOPES, SLOPE_ERROR = 5, 0.15  # the count of the terms for a shift and a blur, and their rms, in samples
 
 
 def _resample(image: Array, matrix: Array, source: Array, target: Array, shape: tuple[int, ...], order: int) -> Array:
@@ -76,8 +76,6 @@ class Pupil:
         """The spectrum of a frame's body, times that of its speckles, which falls with frequency."""
         view = (*self.frames.views, *self.frames.stars)[index]
         frequency = np.hypot(*frequencies((self.side,) * 2)) + np.float32(2 / self.side)
-        if view.read_plain:
-            return (1 / frequency).astype(np.complex64)
         # A cubic spline rings on a sharp limb, and the grid may be coarser than the frame.
         body = ndimage.gaussian_filter(view.body / view.body.sum(), view.width / SAMPLES_PER_FWHM / 2, mode="constant")
         return self.spectrum(index, body, view.geometry.origin - np.rint(view.geometry.origin)) / frequency
@@ -131,25 +129,22 @@ class Group:
 def _regression(target: Array, predictions: Array, weight: Array, worth: float) -> tuple[Array, float]:
     """The shares of the predictions that best give the target, and the share of a source that their freedom spares.
 
-    Each value is `worth` that many independent samples. The shares shrink to nothing where the predictions explain
-    no more than chance would.
+    Each value is `worth` that many independent samples. A ring has few, so the shares are drawn towards their mean.
     """
     samples, shares = worth * weight.sum(), np.zeros(len(predictions))
     if samples < 1.5 * len(predictions):
         return shares, 1.0
-    for _ in range(2):  # a moon or a defect that fits badly loses its weight
+    count = len(predictions) - SLOPES
+    usual = np.eye(count) * (UNEQUAL / count) ** 2 + 1 / count**2  # their sum is about one
+    stiffness = linalg.block_diag(np.linalg.inv(usual), np.eye(SLOPES) / SLOPE_ERROR**2)
+    for _ in range(3):  # a moon or a defect that fits badly loses its weight
         left = target - shares @ predictions
         trust = weight * cauchy_weight(left / np.float32(2 * spread(left[weight > 0]) + 1e-9))
         gram = (predictions * trust) @ predictions.T / trust.sum()
         variance = float(trust @ np.square(left) / trust.sum()) + 1e-12
-        inverse = np.linalg.inv(gram + np.eye(len(gram)) * variance / samples / LARGEST_SHARE**2)
+        inverse = np.linalg.inv(gram + stiffness * variance / samples)
         shares = inverse @ (predictions @ (trust * target) / trust.sum())
-    freedom, variance = (
-        np.trace(inverse @ gram) / samples,
-        trust @ np.square(target - shares @ predictions) / trust.sum(),
-    )
-    sure = max(1 - freedom / (1 - freedom) * variance / (shares @ gram @ shares + 1e-12), 0)
-    return sure * shares, 1 - sure * freedom
+    return shares, 1 - np.trace(inverse @ gram) / samples
 
 
 def _ring_medians(image: Array, radius: Array) -> Array:
@@ -196,20 +191,24 @@ def _predictions(casts: Array, spectra: Array, side: int) -> Array:
 
 
 def _exchange(pupil: Pupil, members: Array, moon: Array) -> tuple[Array, Array]:
-    """What casts a pattern of speckles into each member's map, and what reads it from there. `moon` is its spectrum."""
-    bodies, sharp = (
-        np.array([pupil.body(index) for index in members]),
-        moon * np.hypot(*frequencies((pupil.side,) * 2)) ** 2,
-    )
+    """What casts a pattern of speckles into each member's map, and what reads it from there. `moon` is its spectrum.
+
+    Beside a point the maps are the pattern itself.
+    """
+    if pupil.frames.views[0].read_plain:
+        return (same := np.ones((members.size, *moon.shape), np.complex64)), same
+    bodies = np.array([pupil.body(index) for index in members])
+    sharp = moon * np.hypot(*frequencies((pupil.side,) * 2)) ** 2
     bodies /= np.sqrt((np.abs(bodies) ** 2 * sharp).sum((1, 2), keepdims=True) / sharp.sum())
-    noise = NOISE_POWER[pupil.frames.views[0].read_plain is not None]
-    return bodies / (np.abs(bodies) ** 2 + np.float32(noise)), bodies.conj()
+    casts = bodies / (np.abs(bodies) ** 2 + np.float32(NOISE_POWER))
+    return casts, bodies.conj() / ((casts * bodies.conj()).real.mean(0) + np.float32(NOISE_POWER))
 
 
 def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) -> tuple[Group, list[Maps]]:
     """One group, of which the first `count` members are frames. `maps` are the members'.
 
-    `E_i = M_i - sum_j c_ij B_i conj(B_j) / (|B_i|^2 + beta) M_j`, in the transforms of the maps M and the bodies B.
+    `E_i = M_i - sum_j c_ij B_i conj(B_j) M_j / ((|B_i|^2 + beta) (G + beta))`, in the transforms of the maps M and the
+    bodies B. G is the mean of `|B|^2 / (|B|^2 + beta)`, the share of the speckles that the maps hold.
     """
     views, shape = [(*pupil.frames.views, *pupil.frames.stars)[index] for index in members], (pupil.side,) * 2
     parts, radius = list(zip(members.tolist(), maps, views, strict=True)), Box.centred(shape).radius()
