@@ -78,11 +78,10 @@ def test_the_grids_pixels_agree_with_the_frames_geometry():
 
 
 def test_one_frames_outlier_is_no_moon():
-    assert kinds(
-        combine(
-            make_views(10, 2, [lambda index, minute, geometry: (np.array([90.0, 30]), 40 * (index == 4))]), SETTINGS
-        )
-    ) == ["transient"]
+    flash = [lambda index, minute, geometry: (np.array([90.0, 30]), 40 * (index == 4))]
+    assert {kind for seed in (2, 3, 4) for kind in kinds(combine(make_views(10, seed, flash), SETTINGS))} == {
+        "transient"
+    }
 
 
 def test_bad_frames_weigh_little():

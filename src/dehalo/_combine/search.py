@@ -208,6 +208,9 @@ def follow(
         return None
     identity = judge(reader, track, null.spread, max_speed=settings.max_speed_mas_min, star_velocity=plan.star_velocity)
     if identity.track is not track:  # a fixed source won, and has its own path
+        if stage.kept(identity.track) < PARTED:
+            stage, reader = both[0], both[0].reader(frames, known)
+            identity = replace(identity, track=reader.on_path(identity.track))
         track, null = identity.track, stage.null(plan, identity.track)
     flux = track.flux if identity.kind == "transient" else track.steady_flux()
     contrast = track.mean(flux) / max(track.mean(null.kept), 1e-3)

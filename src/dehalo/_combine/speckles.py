@@ -132,7 +132,7 @@ def _regression(target: Array, predictions: Array, weight: Array, worth: float) 
     Each value is `worth` that many independent samples. A ring has few, so the shares are drawn towards their mean.
     """
     samples, shares = worth * weight.sum(), np.zeros(len(predictions))
-    if samples < 1.5 * len(predictions):
+    if samples < 2:
         return shares, 1.0
     count = len(predictions) - SLOPES
     usual = np.eye(count) * (UNEQUAL / count) ** 2 + 1 / count**2  # their sum is about one

@@ -18,6 +18,7 @@ FLUX_SCATTER = 0.3  # relative: a moon's measured brightness varies this much be
 MOST_CLIPPED = 8
 MOST_LINKED = 60
 NUDGES = -0.1, 0, 0.1  # of the reach of a refinement
+TRUSTED = 0.2  # of it: how far a parabola through those holds
 MOST_CUTOUTS, CUTOUT_FWHM, CUTOUT_SIDE = 12, 3.0, 25
 
 
@@ -129,6 +130,10 @@ class Reader:
         pixels = self.frames.pixels(self.frames.offsets(position, velocity))
         return self.best_near((position, velocity), pixels, np.zeros((len(pixels), 2, 0)))[1]
 
+    def on_path(self, track: Track) -> Track:
+        """A track of other maps, as these show it."""
+        return self.best_near((track.position, track.velocity), track.pixels, np.zeros((len(track.pixels), 2, 0)))[1]
+
     def refined(
         self,
         position: Array,
@@ -154,8 +159,9 @@ class Reader:
 
         def merit(trials: Array, heights: Array) -> Array:
             speeds = np.hypot(*(velocity + reach / half_span * trials[:, 2:]).T)
-            share = np.maximum(usual[0] + trials @ slope + trials**2 @ bend, usual[0] / 3).clip(1e-3)
-            return np.where(speeds <= max(fastest, speeds[0]), sign * heights / np.sqrt(share), -np.inf)
+            share = np.maximum(usual[0] + trials @ slope + trials**2 @ bend, 1e-3)
+            allowed = (speeds <= max(fastest, speeds[0])) & (np.abs(trials).max(1) <= (TRUSTED if kept else 1))
+            return np.where(allowed & (share >= min(usual[0], share[0]) / 2), sign * heights / np.sqrt(share), -np.inf)
 
         change = reach * self.best_near((position, velocity), pixels, basis, merit)[0]
         return self.along(position + change[:2], velocity + change[2:] / half_span)
