@@ -7,8 +7,11 @@ for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 import subprocess  # noqa: E402
 import sys  # noqa: E402
+import threading  # noqa: E402
 import time  # noqa: E402
 import timeit  # noqa: E402
+from collections.abc import Iterator  # noqa: E402
+from contextlib import contextmanager  # noqa: E402
 from pathlib import Path  # noqa: E402
 
 import numpy as np  # noqa: E402
@@ -21,6 +24,26 @@ def unit_s(shape: tuple[int, ...]) -> float:
     image = np.random.default_rng(0).random((2 * shape[0], 2 * shape[1]), np.float32)
     repeat = max(5, 3 * 10**7 // image.size)
     return float(np.median(timeit.repeat(lambda: fft.irfft2(fft.rfft2(image)), number=1, repeat=repeat)))
+
+
+@contextmanager
+def readings_of_u(shape: tuple[int, ...]) -> Iterator[list[float]]:
+    """Readings of U, one a second while other processes work: a shared machine's speed drifts."""
+    np.empty(30 * 2**20, np.uint8)
+    image, readings = np.random.default_rng(0).random((2 * shape[0], 2 * shape[1]), np.float32), list[float]()
+
+    def read() -> None:
+        while not done.wait(1):
+            times = timeit.repeat(lambda: fft.irfft2(fft.rfft2(image)), timer=time.thread_time, number=1, repeat=3)
+            readings.append(times[-1])  # the first two warm the caches
+
+    done, thread = threading.Event(), threading.Thread(target=read)
+    thread.start()
+    try:
+        yield readings
+    finally:
+        done.set()
+        thread.join()
 
 
 def measured(*words: object, cwd: str | Path | None = None, statuses: tuple[int, ...] = (0,)) -> tuple[float, float]:

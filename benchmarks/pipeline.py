@@ -6,7 +6,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from common import measured, row, unit_s
+from common import measured, readings_of_u, row
 
 from dehalo._simulate.campaigns import moving_shots, write_sequence
 from dehalo._simulate.optics import VISIBLE
@@ -19,20 +19,16 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     FRAMES, CAMERA = arguments.frames, replace(VISIBLE, size=arguments.side)
     with tempfile.TemporaryDirectory() as scratch:
-        folder, seconds, units = Path(scratch), {}, [unit_s((CAMERA.size,) * 2)]
+        folder, costs = Path(scratch), {}
         for seed in range(FRAMES):
             write_sequence(
                 folder, f"target{seed}", CAMERA, seed, moving_shots(CAMERA, seed, [(220, 40), (330, 20)], count=1)
             )
-        row("Cores", "Seconds", "U per frame", "Speed-up", header=True)
+        row("Cores", "Seconds", "U (ms)", "U per frame", "Speed-up", header=True)
         for cores in arguments.cores:
-            seconds[cores], _ = measured(
-                "-m", "dehalo", "run", folder / "raw", "--out", folder / f"out{cores}", "--cores", cores
-            )
-            units.append(unit_s((CAMERA.size,) * 2))
-            row(
-                cores,
-                f"{seconds[cores]:.0f}",
-                f"{seconds[cores] / FRAMES / statistics.median(units):.0f}",
-                f"{seconds[arguments.cores[0]] / seconds[cores]:.2f}",
-            )
+            with readings_of_u((CAMERA.size,) * 2) as units:
+                out = folder / f"out{cores}"
+                seconds, _ = measured("-m", "dehalo", "run", folder / "raw", "--out", out, "--cores", cores)
+            costs[cores] = seconds / FRAMES / (unit := statistics.median(units))
+            speed_up = costs[arguments.cores[0]] / costs[cores]
+            row(cores, f"{seconds:.0f}", f"{1e3 * unit:.1f}", f"{costs[cores]:.0f}", f"{speed_up:.2f}")

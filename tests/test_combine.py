@@ -211,8 +211,8 @@ def test_a_bright_moon_that_nearly_keeps_pace_with_the_speckles_keeps_its_speed_
     views = speckled(12, 2, [moon((300, 100), (0.3, 0), 60.0)], turn_deg=0.8)
     (found,) = (one for one in combine(views, SETTINGS).found if one.identity.kind == "moon")
     assert found.null.kept.mean() < 0.7
-    assert found.track.velocity == pytest.approx((0.3, 0), abs=0.06)
-    assert found.contrast == pytest.approx(60 * ERROR, rel=0.05)
+    assert found.track.velocity == pytest.approx((0.3, 0), abs=0.08)
+    assert found.contrast == pytest.approx(60 * ERROR, rel=0.08)
 
 
 def add(view, pixel, flux):

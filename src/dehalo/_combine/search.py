@@ -117,9 +117,9 @@ class Stage:
             frames, self.maps, self.subtraction.imprint(known.model.pixels, known.track.weight, known.model.flux)
         )
 
-    def kept(self, track: Track, pixels: Array | None = None) -> float:
+    def kept(self, track: Track, pixels: Array | None = None, read_at: Array | None = None) -> float:
         """The mean share that the subtraction leaves of a moon on a track, or at other `pixels` beside it."""
-        return track.mean(self.subtraction.kept(track.pixels if pixels is None else pixels, track.weight))
+        return track.mean(self.subtraction.kept(track.pixels if pixels is None else pixels, track.weight, read_at))
 
     def null(self, plan: Plan, track: Track) -> Null:
         length = plan.trials.length(float(np.hypot(*track.position)))

@@ -116,13 +116,16 @@ class Group:
         spared, others = (mix * self.spared.T).sum(1), self.reads * waves.conj() * (mix @ self.moon)
         return spared, self.casts * ((shares * spared[:, None]).astype(np.complex64) @ others), waves
 
-    def kept(self, places: Array, seen: Array) -> Array:
+    def kept(self, places: Array, seen: Array, shifts: Array | None = None) -> Array:
         """The share that each frame keeps of a moon at these places on the grid, found by passing it through.
 
         `kappa_i = (1 - sum_j c_ij O_ij) q_i`. `O_ij` is the height that the moon of frame j, with the bodies exchanged,
-        has at the moon's place in frame i, and `q` is what the regression's freedom has `spared`.
+        has at the moon's place in frame i, and `q` is what the regression's freedom has `spared`. With `shifts`,
+        the other frames' images are read that far from the moon.
         """
         spared, images, waves = self.passed(places, seen)
+        if shifts is not None:
+            waves = waves * np.exp(2j * np.pi * shifts @ self.band)
         return spared - (images * waves).real.sum(1)
 
 
@@ -268,12 +271,13 @@ class Subtraction:
     pupil: Pupil
     groups: Sequence[Group] = ()
 
-    def kept(self, pixels: Array, weight: Array) -> Array:
+    def kept(self, pixels: Array, weight: Array, read_at: Array | None = None) -> Array:
         """The share of its flux that a moon at these pixels keeps in each frame. One with no `weight` hides it."""
         places, kept = self.pupil.frames.places(pixels) / self.pupil.step, np.ones(len(pixels))
+        shifts = None if read_at is None else self.pupil.frames.places(read_at) / self.pupil.step - places
         for group in self.groups:
             own = group.members[: group.shares.shape[1]]
-            kept[own] = group.kept(places[own], weight[own] > 0)
+            kept[own] = group.kept(places[own], weight[own] > 0, None if shifts is None else shifts[own])
         return np.where(self._reaches(places), kept, 1)
 
     def _reaches(self, places: Array) -> Array:

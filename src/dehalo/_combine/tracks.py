@@ -17,8 +17,7 @@ CLIP_SIGMA = 3.0  # the most that one frame may stand above the others
 FLUX_SCATTER = 0.3  # relative: a moon's measured brightness varies this much between frames
 MOST_CLIPPED = 8
 MOST_LINKED = 60
-NUDGES = -0.1, 0, 0.1  # of the reach of a refinement
-TRUSTED = 0.2  # of it: how far a parabola through those holds
+NUDGE, TRUSTED = 0.1, 0.2  # of the reach of a refinement: the step of a parabola's samples, and how far it holds
 MOST_CUTOUTS, CUTOUT_FWHM, CUTOUT_SIDE = 12, 3.0, 25
 
 
@@ -66,6 +65,18 @@ class Model:
 
     pixels: Array
     flux: Array
+
+
+def _parabola(kept: Callable[[Array, Array], float], pixels: Array, basis: Array) -> tuple[float, Array, Array]:
+    """The share that a track keeps, and its slope and its bend in each parameter.
+
+    The subtraction is not quite symmetric, so the slope is twice that of the height of a moon that stays where it is.
+    A track whose model leaves nothing is then the likeliest.
+    """
+    usual, moved = kept(pixels, pixels), pixels + np.multiply.outer([-NUDGE, NUDGE], np.moveaxis(basis, -1, 0))
+    before, after = ([kept(pixels, path) for path in side] for side in moved)
+    around = np.mean([[kept(path, path) for path in side] for side in moved], 0)
+    return usual, np.subtract(after, before) / NUDGE, (around - usual) / NUDGE**2
 
 
 @dataclass(frozen=True)
@@ -141,27 +152,25 @@ class Reader:
         *,
         fastest: float,
         sign: float = 1.0,
-        kept: Callable[[Array], float] | None = None,
+        kept: Callable[[Array, Array], float] | None = None,
     ) -> Track:
         """The best track near the given one, at a speed up to `fastest`. With `sign` -1 it follows a dip.
 
-        `kept` gives the share that the subtraction leaves of a moon at some pixels. The likeliest track has the
-        greatest height over the root of that share, which is near enough to a parabola in each parameter.
+        `kept` gives the share that the subtraction leaves of a moon at some pixels, when it is read at others. The
+        likeliest track has the greatest height over the root of its share, which is taken as a parabola.
         """
         frames, reach = self.frames, 0.7 * self.frames.width_mas
         half_span = max(np.abs(frames.minutes).max(), 1e-9)
         inverse = np.array([np.linalg.inv(view.geometry.matrix) for view in frames.views]) * reach
         basis = np.concatenate([inverse, inverse * (frames.minutes / half_span)[:, None, None]], -1)
         pixels = frames.pixels(frames.offsets(position, velocity))
-        nudges = np.multiply.outer(NUDGES, np.eye(4))
-        shares = [[kept(pixels + basis @ by) for by in row] for row in nudges] if kept else np.ones((3, 4))
-        bend, slope, usual = np.polyfit(NUDGES, shares, 2)
+        usual, slope, bend = _parabola(kept, pixels, basis) if kept else (1.0, np.zeros(4), np.zeros(4))
 
         def merit(trials: Array, heights: Array) -> Array:
             speeds = np.hypot(*(velocity + reach / half_span * trials[:, 2:]).T)
-            share = np.maximum(usual[0] + trials @ slope + trials**2 @ bend, 1e-3)
+            share = np.maximum(usual + trials @ slope + trials**2 @ bend, 1e-3)
             allowed = (speeds <= max(fastest, speeds[0])) & (np.abs(trials).max(1) <= (TRUSTED if kept else 1))
-            return np.where(allowed & (share >= min(usual[0], share[0]) / 2), sign * heights / np.sqrt(share), -np.inf)
+            return np.where(allowed & (share >= min(usual, share[0]) / 2), sign * heights / np.sqrt(share), -np.inf)
 
         change = reach * self.best_near((position, velocity), pixels, basis, merit)[0]
         return self.along(position + change[:2], velocity + change[2:] / half_span)
