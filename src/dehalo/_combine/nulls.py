@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from dehalo._combine.speckles import Subtraction
+from dehalo._combine.throughput import Subtraction
 from dehalo._combine.tracks import Track
 from dehalo._combine.views import Frames, Maps
 from dehalo._moons.chance import as_gaussian
@@ -82,9 +82,8 @@ def _turned(frames: Frames, maps: Sequence[Maps], track: Track) -> tuple[Array, 
     # Copies further in and out are moved among the speckles, so that they cross as many of them as the track does.
     outward = np.exp(1j * np.angle(frames.places(track.pixels).mean(0) @ (1, 1j))) * width
     steps = frames.pupil[: len(track.pixels)] @ (outward.real, outward.imag)
-    copies = _on_sky(frames, track.pixels[:, None] + RADIAL_SHIFTS[:, None] * steps[:, None])[..., None] * np.exp(
-        1j * turns
-    )
+    shifted = _on_sky(frames, track.pixels[:, None] + RADIAL_SHIFTS[:, None] * steps[:, None])
+    copies = shifted[..., None] * np.exp(1j * turns)
     flux, weight = sampled(frames, maps, copies.reshape(len(copies), -1)).reshape(2, *copies.shape)
     # Where a source or a bright speckle has lowered the weight, the map is calmer than elsewhere.
     seen = weight > COMPARABLE * np.sort(weight)[..., [3 * turns.size // 4]]

@@ -17,8 +17,9 @@ from scipy import fft, ndimage
 
 from dehalo._combine.maps import RING_AREA, trusted_maps
 from dehalo._combine.nulls import MOST_TURNS, sampled
+from dehalo._combine.pupil import Pupil
 from dehalo._combine.search import DUE_SNR, Found, Stage, cleaned
-from dehalo._combine.speckles import GROUP, Pupil
+from dehalo._combine.speckles import GROUP
 from dehalo._combine.views import Frames, Maps, Plain, Shelf, View
 from dehalo._moons.accuracy import core_doubt
 from dehalo._moons.matched import RESPONSE_RADII

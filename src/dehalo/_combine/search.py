@@ -11,8 +11,10 @@ import numpy as np
 from dehalo._combine.identity import Identity, is_in_the_stars, judge
 from dehalo._combine.maps import equalised, less_sources, shadowed
 from dehalo._combine.nulls import CALMEST, NULL_RANK, Null, Trials, null_of
-from dehalo._combine.speckles import Pupil, Subtraction, subtractions
+from dehalo._combine.pupil import Pupil
+from dehalo._combine.speckles import subtractions
 from dehalo._combine.stack import SkyGrid, Stack
+from dehalo._combine.throughput import Subtraction
 from dehalo._combine.tracks import Model, Reader, Track
 from dehalo._combine.views import Frames, Maps, Shelf
 from dehalo._numerics.arrays import Array

@@ -11,19 +11,19 @@ A long sequence is dealt into groups that each span all of it, so that neither t
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from dehalo._combine.views import Frames, Maps
+from dehalo._combine.pupil import SAMPLES_PER_FWHM, Pupil
+from dehalo._combine.throughput import Group
+from dehalo._combine.views import Maps
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import frequencies
 from dehalo._numerics.robust import cauchy_weight, spread
 
 # Lengths are in FWHM of the PSF.
-REACH = 35.0  # further out the halo is fainter than the noise
-SAMPLES_PER_FWHM = 3.5
 GROUP, MOST_STARS = 18, 6  # frames
 RING, RING_GROWTH = 1.2, 0.25  # the spacing of the rings that have their own regression
 NOISE_POWER = 0.03  # over the speckles', at a moon's finest scales, once a frame's own fit has taken its share
@@ -31,102 +31,8 @@ PATCH = 1.5  # the Gaussian sigma over which a variance is measured
 CLIP = 3.0  # sigma: the most that one sample counts in it
 MEDIAN_CHI2 = np.float32(0.455)
 RESTLESS = 1.5  # times its ring's: a local variance up to this is chance
-IMPRINT_REACH = 6.0  # round a source: the stamps that are read lie within it
 UNEQUAL = 1.0  # the rms, beforehand, by which the frames' shares in a prediction differ, over their mean
 SLOPES, SLOPE_ERROR = 5, 0.15  # the count of the terms for a shift and a blur, and their rms, in samples
-
-
-def _resample(image: Array, matrix: Array, source: Array, target: Array, shape: tuple[int, ...], order: int) -> Array:
-    """The image at `source + matrix @ (point - target)`, for points in (x, y)."""
-    offset = (source - matrix @ target)[::-1]
-    return ndimage.affine_transform(image, matrix[::-1, ::-1], offset, shape, np.float32, order, "constant")
-
-
-@dataclass(frozen=True)
-class Pupil:
-    """A square grid on which speckles keep still, with the primary at `side // 2`."""
-
-    frames: Frames
-    side: int
-
-    @staticmethod
-    def of(frames: Frames) -> Pupil:
-        field = max(np.hypot(*view.shape) / 2 / view.width for view in frames.views)
-        reach = min(REACH + frames.views[0].diameter_mas / 2 / frames.width_mas, field)
-        return Pupil(frames, 2 * fft.next_fast_len(int(reach * SAMPLES_PER_FWHM), real=True))
-
-    @property
-    def step(self) -> float:
-        return self.frames.width_mas / SAMPLES_PER_FWHM
-
-    def onto(self, index: int, image: Array, origin: Array, order: int = 3) -> Array:
-        """An image of one frame whose primary is at the pixel `origin`."""
-        centre = np.full(2, self.side // 2)
-        return _resample(image, self.step * self.frames.pupil[index], origin, centre, (self.side,) * 2, order)
-
-    def back(self, index: int, image: Array, order: int = 3) -> Array:
-        view, matrix = self.frames.views[index], np.linalg.inv(self.step * self.frames.pupil[index])
-        return _resample(image, matrix, np.full(2, self.side // 2), view.geometry.origin, view.shape, order)
-
-    def spectrum(self, index: int, stamp: Array, shift: Array | float = 0.0) -> Array:
-        """Of a stamp of one frame, whose origin is `shift` from its middle pixel."""
-        return fft.rfft2(fft.ifftshift(self.onto(index, stamp, np.array(stamp.shape[::-1]) // 2 + shift)))
-
-    def body(self, index: int) -> Array:
-        """The spectrum of a frame's body, times that of its speckles, which falls with frequency."""
-        view = (*self.frames.views, *self.frames.stars)[index]
-        frequency = np.hypot(*frequencies((self.side,) * 2)) + np.float32(2 / self.side)
-        # A cubic spline rings on a sharp limb, and the grid may be coarser than the frame.
-        body = ndimage.gaussian_filter(view.body / view.body.sum(), view.width / SAMPLES_PER_FWHM / 2, mode="constant")
-        return self.spectrum(index, body, view.geometry.origin - np.rint(view.geometry.origin)) / frequency
-
-
-@dataclass(frozen=True)
-class Group:
-    """The subtraction in one group of frames, which is linear. `members` are its frames, and then the stars.
-
-    Member j predicts the spectrum of frame i as `casts[i] * reads[j]` times its own, in units of the `noise` at each
-    whole radius. The rings are at `radii`. `shares[ring, i, j]` is that member's part in the prediction, and
-    `spared[ring, i]` what the freedom of the regression leaves of any source. `moon` is a unit source's spectrum in
-    each ring, on the frequencies in `band`.
-    """
-
-    members: Array
-    radii: Array
-    noise: Array
-    shares: Array
-    spared: Array
-    casts: Array
-    reads: Array
-    moon: Array
-    band: Array
-
-    def passed(self, places: Array, seen: Array) -> tuple[Array, Array, Array]:
-        """Pass a unit moon through, which is at these places on the grid in the frames where it is `seen`.
-
-        Returns for each frame the share of the moon that is spared, the spectrum of the images of the other frames'
-        moons that is subtracted from it, and the waves that move a spectrum from the moon's place to the origin.
-        """
-        count, radius = len(places), np.linalg.norm(places, axis=1)
-        phases = (2 * np.pi * places @ self.band).astype(np.float32)
-        waves, noise = np.cos(phases) + 1j * np.sin(phases), np.interp(radius, np.arange(self.noise.size), self.noise)
-        ring = np.interp(radius, self.radii, np.arange(self.radii.size))
-        mix = np.maximum(1 - np.abs(ring[:, None] - np.arange(self.radii.size)), 0).astype(np.float32)
-        shares = np.einsum("ir,rij->ij", mix, self.shares[:, :, :count]) * seen * noise[:, None] / noise
-        spared, others = (mix * self.spared.T).sum(1), self.reads * waves.conj() * (mix @ self.moon)
-        return spared, self.casts * ((shares * spared[:, None]).astype(np.complex64) @ others), waves
-
-    def kept(self, places: Array, seen: Array, shifts: Array | None = None) -> Array:
-        """The share that each frame keeps of a moon at these places on the grid, found by passing it through.
-
-        `kappa_i = (1 - sum_j c_ij O_ij) q_i`. `O_ij` is the height that the moon of frame j, with the bodies exchanged,
-        has at the moon's place in frame i, and `q` is what the regression's freedom has `spared`. With `shifts`,
-        the other frames' images are read that far from the moon.
-        """
-        spared, images, waves = self.passed(places, seen)
-        if shifts is not None:
-            waves = waves * np.exp(2j * np.pi * shifts @ self.band)
-        return spared - (images * waves).real.sum(1)
 
 
 def _regression(target: Array, predictions: Array, weight: Array, worth: float) -> tuple[Array, float]:
@@ -262,64 +168,6 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
     waves = np.array([np.broadcast_to(axis, band.shape)[band] for axis in frequencies(shape)[::-1]])
     spectral = casts[:count, band], reads[:count, band], moons[:, band] / moons[:, band].sum(1, keepdims=True), waves
     return Group(members, np.array(radii), profile, shares, spared, *spectral), cleaned
-
-
-@dataclass(frozen=True)
-class Subtraction:
-    """The `groups` in which shared speckles were subtracted. With none, nothing was."""
-
-    pupil: Pupil
-    groups: Sequence[Group] = ()
-
-    def kept(self, pixels: Array, weight: Array, read_at: Array | None = None) -> Array:
-        """The share of its flux that a moon at these pixels keeps in each frame. One with no `weight` hides it."""
-        places, kept = self.pupil.frames.places(pixels) / self.pupil.step, np.ones(len(pixels))
-        shifts = None if read_at is None else self.pupil.frames.places(read_at) / self.pupil.step - places
-        for group in self.groups:
-            own = group.members[: group.shares.shape[1]]
-            kept[own] = group.kept(places[own], weight[own] > 0, None if shifts is None else shifts[own])
-        return np.where(self._reaches(places), kept, 1)
-
-    def _reaches(self, places: Array) -> Array:
-        return np.hypot(*places.T) < self.pupil.side / 2 - 3
-
-    def imprint(self, pixels: Array, weight: Array, flux: Array) -> Imprint:
-        """Of a source with this `flux` in each frame."""
-        frames, step, spared, others = self.pupil.frames, self.pupil.step, np.ones(len(pixels)), {}
-        places = frames.places(pixels) / step
-        for group in self.groups:
-            own = group.members[: group.shares.shape[1]]
-            shares, images, _ = group.passed(places[own], flux[own] * (weight[own] > 0))
-            for index, share, spectrum in zip(own.tolist(), shares, images, strict=True):
-                if self._reaches(places[index]):
-                    waves = np.linalg.inv(step * frames.pupil[index]).T @ group.band
-                    spared[index], others[index] = share, (spectrum, waves.astype(np.float32))
-        return Imprint(frames, pixels, flux * spared, others)
-
-
-@dataclass(frozen=True)
-class Imprint:
-    """What a subtraction leaves of a source: in each frame its own image, less those of the other frames.
-
-    `flux` is that of its own image at the `pixels`. For each frame that has them, `others` holds the spectrum of the
-    rest and its frequencies in (x, y), in cycles per pixel from the primary.
-    """
-
-    frames: Frames
-    pixels: Array
-    flux: Array
-    others: dict[int, tuple[Array, Array]]
-
-    def add(self, index: int, image: Array, box: Box) -> None:
-        """To an image that covers a small `box` of one frame."""
-        view = self.frames.views[index]
-        view.add_source(image, box, self.pixels[index], self.flux[index])
-        near = Box.around(self.pixels[index, 0], self.pixels[index, 1], int(IMPRINT_REACH * view.width))
-        if index in self.others and not (part := near & box).empty:
-            (spectrum, (kx, ky)), (rows, columns) = self.others[index], part.coordinates()
-            x, y = view.geometry.origin.tolist()
-            down, along = np.exp(2j * np.pi * (rows - y) * ky), np.exp(2j * np.pi * (columns - x) * kx[:, None])
-            image[part.within(box)] -= ((down * spectrum) @ along).real
 
 
 def subtractions(pupil: Pupil, read: Sequence[Maps]) -> Iterator[tuple[Group, list[Maps]]]:

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
-from dehalo._combine.speckles import Imprint
+from dehalo._combine.throughput import Imprint
 from dehalo._combine.views import SPECKLE_STEP, Frames, Maps
 from dehalo._numerics.arrays import Array, Box, reframe
 

@@ -196,7 +196,7 @@ def solve(joint: Joint, body: Array, flux: float, *, sharp_first: bool) -> Solut
         contrasts = np.clip(contrasts * np.sqrt(ratios), *CONTRASTS)
         # The model's error falls by steps, so that the large scales settle before the fine ones count.
         best = float(min(MODEL_ERRORS, key=lambda error: _misfit(pixels, light, error)))
-        steady, model_error = np.isclose(best, model_error), max(best, model_error / 3)
+        steady, model_error = np.isclose(best, model_error), max(best, model_error / 2)
         # A step that overshoots gains little too, but it promised more.
         if max(gain, promise / 2) < SETTLED and steady and not held:
             break

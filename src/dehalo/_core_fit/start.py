@@ -218,7 +218,7 @@ def _with_moon(window: _Window, family: Airless, first: Array, alone: _Fitted) -
     A point's PSF can hold a moon and a body's cannot, so a moon that was left out would decide between the two.
     """
     both = _as_airless(window, family, first, [Source(*_sharpest_spot(window, alone), FIRST_MOON)])
-    if both.solution.evidence < alone.solution.evidence + DECISIVE:
+    if both.solution.evidence < alone.solution.evidence + 2 * DECISIVE:  # on Hertha, a speckle gains up to 30
         return alone
     body = reframe(family.image(both.solution.body), family.box, window.whole)
     moons = tuple(replace(spot, blur=0.0) for spot in both.spots)
