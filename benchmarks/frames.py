@@ -21,6 +21,7 @@ from detection import DIAMETERS, DMAGS, simulated
 from reduction import reduce
 from scipy import ndimage
 
+from dehalo._calibrate.quality import empty_pixels
 from dehalo._detect.candidates import Detection
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import Array, Box
@@ -70,7 +71,8 @@ def recut(image: Array, rng: np.random.Generator) -> Array:
 def with_moons(image: Array, star: Array, rng: np.random.Generator) -> tuple[Array, tuple[Moon, ...]]:
     """Three moons, each 1.5 mag above the frame's 95% limit. `star` is centred, and sums to one."""
     found, moons, whole = reduce(image)[2], [], Box.of(image.shape)
-    primary, limits, image = found.primary, found.limits, image.copy()
+    primary, limits = found.primary, found.limits
+    image = np.where(empty_pixels(image), np.nan, image)  # a blank border gets no light
     for turn, distance in zip(rng.uniform(0, 7) + np.array([0, 1.9, 4.5]), (4, 6.5, 9), strict=True):
         place = (primary.diameter / 2 + distance * primary.psf_fwhm) * np.exp(1j * turn)
         x, y = primary.x + place.real, primary.y + place.imag

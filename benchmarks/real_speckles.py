@@ -1,6 +1,7 @@
 """Simulated bodies and moons under the speckles of real stars: what an epoch finds, and how well it measures."""
 
 import argparse
+import sys
 import tempfile
 from multiprocessing import Pool
 from pathlib import Path
@@ -18,6 +19,7 @@ from dehalo._body.cutout import cut_out
 from dehalo._body.measure import measure_bodies
 from dehalo._body.outline import ellipse_of
 from dehalo._combine.epoch import combine
+from dehalo._errors import DataError
 from dehalo._formats.epoch import write_epoch
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import read_table
@@ -87,7 +89,11 @@ def one_outline(size: float, path: str, seed: int) -> tuple[float, float, float]
     stars, rng, own = read_stars(path), np.random.default_rng(seed), []
     camera, shots = camera_for(stars, size, 3e4), [Shot(START_MJD + 2 * index / 1440, 0.0, []) for index in range(5)]
     for shot, (_, light) in zip(shots, scenes(camera, seed, shots, stars), strict=True):
-        frame, fit, found = reduce(expose(light, camera, rng))
+        try:
+            frame, fit, found = reduce(expose(light, camera, rng))
+        except DataError as error:
+            print(f"A frame with seed {seed} failed: {error}", file=sys.stderr)
+            continue
         seen, matrix = found.primary, np.array(sky_matrix(camera.scale_mas, 0.0))
         cutout = cut_out(fit, frame.saturated, (seen.x, seen.y), seen.psf_fwhm)
         own.append(

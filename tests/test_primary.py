@@ -14,7 +14,7 @@ from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.band import Band
 from dehalo._core_fit.joint import Joint, Pixels
 from dehalo._core_fit.resolution import measure_resolution
-from dehalo._core_fit.start import fit_core
+from dehalo._core_fit.start import _centred, _Fitted, fit_core
 from dehalo._core_fit.telescope import Telescope, airy_transfer
 from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
@@ -111,6 +111,28 @@ def test_a_band_holds_the_low_frequencies_of_an_fft(shape):
     np.testing.assert_allclose(
         band.images(band.spectrum(image), Box.centred(shape)), fft.fftshift(smooth, (1, 2)), atol=1e-4
     )
+
+
+def test_the_sky_inside_a_dark_border_is_no_body(scene):
+    rng, image = np.random.default_rng(0), np.pad(scene.image + 0.2 * scene.image.max(), 3)
+    frame = prepare(image + rng.normal(0, 1, image.shape))
+    assert (frame.x, frame.y) == pytest.approx(scene.scene.photocentre + 3, abs=1.5)
+    assert frame.plateau > 0.3 * ndimage.median_filter(scene.image, 3).max()
+
+
+@pytest.mark.parametrize(("dy", "dx", "moved"), [(1, -4, True), (0, 1, False)])
+def test_a_core_that_slid_goes_back_to_its_origin_and_the_light_stays_where_it_was(dy, dx, moved):
+    body, psf = 1.0 * (Box.of((48, 48)).radius(22, 25) < 6), np.exp(-(Box.centred((31, 31)).radius(dx, dy) ** 2) / 4)
+    fitted, centred = _centred(_Fitted("airless", body, None, 0.0), psf, 3.0)
+    assert (centred[15, 15] == 1) == moved
+    np.testing.assert_allclose(*(ndimage.convolve(o, p) for o, p in ((fitted.body, centred), (body, psf))), atol=1e-4)
+
+
+def test_light_that_saturation_hides_counts_in_the_error_of_dmag(scene, reduced):
+    well = 0.6 * ndimage.median_filter(scene.image, 3).max()
+    clipped = dehalo.reduce_frame(np.minimum(scene.image, well))
+    assert "saturated" in clipped.flags
+    assert clipped.moons["dmag_err"].min() > np.hypot(reduced.moons["dmag_err"].min(), 0.05)
 
 
 def test_an_airless_body_has_no_light_beyond_its_limb(scene, reduced):

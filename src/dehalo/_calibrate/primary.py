@@ -119,7 +119,12 @@ def silhouette(smooth: Array, edge: Edge) -> Array:
 
 
 def _is_closed(mask: Array) -> bool:
-    """Whether a patch has an edge most of the way round. A stripe, a border or a glow runs out of the frame."""
+    """Whether a patch has an edge most of the way round. A stripe, a border or a glow runs out of the frame.
+
+    The sky inside a dark border has an edge too, but fills more of the frame than a disc can.
+    """
+    if mask.mean() > np.pi / 4:
+        return False
     border = np.count_nonzero(mask[[0, -1]]) + np.count_nonzero(mask[:, [0, -1]])
     return bool(
         border < np.sqrt(np.pi * mask.sum()) and not (mask[[0, -1]].any(1).all() or mask[:, [0, -1]].any(0).all())

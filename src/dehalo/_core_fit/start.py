@@ -40,6 +40,7 @@ FIRST_MOON = 0.01  # of the body's flux, to start from
 UNEXPLAINED = 0.03  # the share of the pixels that moons and defects may spoil
 MARKED = 0.2  # the albedo's contrast. Titan and Europa have 0.26, and a plain body under a spoilt PSF at most 0.14.
 WIDEST_CORE = 1.1  # times the lambda/D that the frame's finest detail gives
+SLID_PX = 2.5  # the top of a flat or holed core may lie this far from its middle
 LIMB_ANGLES = 72
 
 
@@ -251,6 +252,17 @@ def _best_model(
     return outline
 
 
+def _centred(best: _Fitted, psf: Array, width: float) -> tuple[_Fitted, Array]:
+    """Under a lopsided halo the fit can build the PSF's core from speckles, far from its origin. Move both back."""
+    smooth, offsets, whole = ndimage.gaussian_filter(psf, width / 2), Box.centred(psf.shape), Box.of(best.body.shape)
+    dy, dx = np.add(np.unravel_index(smooth.argmax(), psf.shape), (offsets.y0, offsets.x0)).tolist()
+    if np.hypot(dy, dx) <= max(width, SLID_PX):
+        return best, psf
+    body, moons = reframe(best.body, whole.moved(dy, dx), whole), tuple(moon.moved(dx, dy) for moon in best.moons)
+    limb = best.limb and replace(best.limb, x=best.limb.x + dx, y=best.limb.y + dy)
+    return replace(best, body=body, limb=limb, moons=moons), np.roll(psf, (-dy, -dx), (0, 1))
+
+
 @breaking_down(NO_BODY)
 def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     """The start of the deconvolution. `diffraction_px` is lambda/D, if the header gives it."""
@@ -277,7 +289,7 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     window = _Window(whole, pixels, telescope, float(np.maximum(alone[box.slices], 0).sum()))
     best = _best_model(window, family, first, silhouette & ~mask, spots, frame.saturated)
 
-    fluxes, psf = telescope.fluxes(best.solution.psf), telescope.image(best.solution.psf)
+    fluxes, (best, psf) = telescope.fluxes(best.solution.psf), _centred(best, telescope.image(best.solution.psf), width)
     unit = float(fluxes.sum()) * frame.plateau
     stars = [Source(x, y, float(signal[whole.nearest(x, y)] / psf.max())) for x, y in primary.stars]
     return Core(

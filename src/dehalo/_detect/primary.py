@@ -9,6 +9,7 @@ from contourpy import contour_generator
 from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame
+from dehalo._calibrate.quality import with_bounds
 from dehalo._core_fit.start import Limb, Nature
 from dehalo._core_fit.telescope import NARROWEST_CORE
 from dehalo._deconvolve.result import Deconvolved
@@ -64,6 +65,14 @@ def largest_point(width: float, diffraction: float) -> float:
     return float(4 / FWHM_PER_SIGMA * np.sqrt(max(width**2 - (NARROWEST_CORE * diffraction) ** 2, width**2 / 9)))
 
 
+def _inferred_share(frame: Frame, fit: Deconvolved) -> float:
+    """The share of the light that the model adds to saturated pixels. It was never measured, so it is in doubt."""
+    if not frame.saturated.any():
+        return 0.0
+    added = np.maximum(fit.model - with_bounds(frame.image, frame.quality), 0)[frame.saturated]
+    return float(added.sum(dtype=float) / fit.body.sum(dtype=float))
+
+
 def measure_primary(frame: Frame, fit: Deconvolved, width: float, limb: Array, edge: Array) -> Primary:
     """`width` is the PSF's FWHM. `limb` and `edge` are each pixel's distances from the body and the end of the data."""
     whole = Box.of(limb.shape)
@@ -100,7 +109,7 @@ def measure_primary(frame: Frame, fit: Deconvolved, width: float, limb: Array, e
         night=night,
         nature=fit.nature,
         limb=fit.limb,
-        doubt=fit.doubt,
+        doubt=float(np.hypot(fit.doubt, _inferred_share(frame, fit))),
         residual_spread=spread(((fit.residual - fit.moons) * np.sqrt(fit.weight))[away]),
         flags=(*(name for name, raised in flags.items() if raised), *fit.soundness.flags),
     )
