@@ -18,10 +18,14 @@ import numpy as np  # noqa: E402
 from scipy import fft  # noqa: E402
 
 
+def _image_for_u(shape: tuple[int, ...]) -> np.ndarray:
+    np.empty(30 * 2**20, np.uint8)  # or the allocator maps fresh pages for each transform, and U comes out too long
+    return np.random.default_rng(0).random((2 * shape[0], 2 * shape[1]), np.float32)
+
+
 def unit_s(shape: tuple[int, ...]) -> float:
     """U: one float32 rfft2 and irfft2 at twice the frame's height and width, as the median of many."""
-    np.empty(30 * 2**20, np.uint8)  # or the allocator maps fresh pages for each transform, and U comes out too long
-    image = np.random.default_rng(0).random((2 * shape[0], 2 * shape[1]), np.float32)
+    image = _image_for_u(shape)
     repeat = max(5, 3 * 10**7 // image.size)
     return float(np.median(timeit.repeat(lambda: fft.irfft2(fft.rfft2(image)), number=1, repeat=repeat)))
 
@@ -29,8 +33,7 @@ def unit_s(shape: tuple[int, ...]) -> float:
 @contextmanager
 def readings_of_u(shape: tuple[int, ...]) -> Iterator[list[float]]:
     """Readings of U, one a second while other processes work: a shared machine's speed drifts."""
-    np.empty(30 * 2**20, np.uint8)
-    image, readings = np.random.default_rng(0).random((2 * shape[0], 2 * shape[1]), np.float32), list[float]()
+    image, readings = _image_for_u(shape), list[float]()
 
     def read() -> None:
         while not done.wait(1):

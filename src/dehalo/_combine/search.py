@@ -212,7 +212,8 @@ def follow(
     if identity.track is not track:  # a fixed source won, and has its own path
         if stage.kept(identity.track) < PARTED:
             stage, reader = both[0], both[0].reader(frames, known)
-            identity = replace(identity, track=reader.on_path(identity.track))
+            fixed = identity.track
+            identity = replace(identity, track=reader.at((fixed.position, fixed.velocity), fixed.pixels))
         track, null = identity.track, stage.null(plan, identity.track)
     flux = track.flux if identity.kind == "transient" else track.steady_flux()
     contrast = track.mean(flux) / max(track.mean(null.kept), 1e-3)

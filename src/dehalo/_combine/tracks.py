@@ -137,13 +137,12 @@ class Reader:
             best, step = trials[highest], step / (1.02 if highest else 2.5)
         return best, Track(*line, pixels + basis @ best, fluxes(best[None])[0].astype(float), weight, speckles)
 
-    def along(self, position: Array, velocity: Array) -> Track:
-        pixels = self.frames.pixels(self.frames.offsets(position, velocity))
-        return self.best_near((position, velocity), pixels, np.zeros((len(pixels), 2, 0)))[1]
+    def at(self, line: tuple[Array, Array], pixels: Array) -> Track:
+        """The maps' values at one pixel of each frame. `line` is a position and a velocity."""
+        return self.best_near(line, pixels, np.zeros((len(pixels), 2, 0)))[1]
 
-    def on_path(self, track: Track) -> Track:
-        """A track of other maps, as these show it."""
-        return self.best_near((track.position, track.velocity), track.pixels, np.zeros((len(track.pixels), 2, 0)))[1]
+    def along(self, position: Array, velocity: Array) -> Track:
+        return self.at((position, velocity), self.frames.pixels(self.frames.offsets(position, velocity)))
 
     def refined(
         self,

@@ -49,7 +49,7 @@ class Survey:
     """`flux` is that of a moon at each pixel and `error` its rms, both NaN where nothing was searched.
 
     `own_error` leaves out what other peaks add. `speckles` is the fit to start the next pass from, and `outliers`
-    includes the defects that this one found. `crests` are the pixels of every peak above half its height.
+    includes the defects that this one found. `crests` are the pixels of every peak, as `crest_of` finds them.
     """
 
     flux: Array

@@ -110,7 +110,7 @@ def opposite(image: Array, offsets: Box) -> Array:
 
 
 def round_each(extreme: np.ufunc, image: Array, *, corners: bool = False) -> Array:
-    """The least or the greatest of each pixel and its four neighbours, or eight. It is ten times faster than scipy."""
+    """The least or the greatest of each pixel and its four neighbours, or eight. It is faster than scipy's filters."""
     out = image.copy()
     for own, beside in ((out, image), (out.T, (out if corners else image).T)):
         beside = beside.copy("K")
