@@ -22,6 +22,7 @@ SHIFT = 0.1  # FWHM, of a frame's photocentre on the body
 ALBEDO = 0.1  # of its logarithm, in broad patches
 TEXTURE = 0.02  # relative, of each pixel: what the mean of the frames' own bodies has still to gain
 KNOWN_PHASE_RAD = 0.02  # the Sun is known far better, but the surface's slopes are not
+HELD_LAMBERT = 1e-3  # left free, the limb's darkening takes up the misfit of a concave body, and moves its outline
 MOST_STEPS, SURFACE_STEPS = 12, 15
 SETTLED_FWHM = 0.003  # the fit ends when a step moves the limb by less
 
@@ -101,6 +102,7 @@ def fit_outline(terms: list[Term], start: Array, sun: complex | None) -> Solid:
     mean, errors = (np.array(part, float) for part in family.prior)
     lighting = slice(family.terms, family.terms + 2)
     errors[errors.size - family.markings :] = ALBEDO
+    errors[lighting.stop] = HELD_LAMBERT
     if sun is not None:
         values[lighting] = mean[lighting] = sun.real, sun.imag
         errors[lighting] = KNOWN_PHASE_RAD

@@ -66,7 +66,7 @@ def _free_solid(lit: Array, own: Array, sun: complex) -> Solid:
 
 def _agreeing(views: list[View]) -> list[View]:
     """Without the frames whose own size stands apart. Such a frame's PSF is wrong, and the joint fit would hold it."""
-    misses = np.array([ellipse_of(traced(view.body)).diameter for view in views])
+    misses = np.array([ellipse_of(view.outline).diameter for view in views])
     misses -= np.median(misses)
     allowed = max(APART * spread(misses), errors.FEATURED.diameter * np.median([view.width for view in views]))
     return [view for view, miss in zip(views, misses, strict=True) if abs(miss) <= allowed]
@@ -79,15 +79,14 @@ def _night_error(solid: Solid, *, sun_known: bool) -> complex:
     return complex(radius * share / 2 * np.exp(1j * np.angle(solid.sun)))
 
 
-def _radii(image: Array) -> Array:
-    outline = traced(image)
+def _radii(outline: Array) -> Array:
     return np.abs(outline - outline.mean())
 
 
 def _at_mean_time(views: list[View]) -> list[View]:
     if views[0].shot.nature == Nature.POINT or len(views) < 2:
         return views
-    radii, dates = np.array([_radii(view.body) for view in views]), np.array([view.shot.mjd or 0 for view in views])
+    radii, dates = np.array([_radii(view.outline) for view in views]), np.array([view.shot.mjd or 0 for view in views])
     return [turned_back(view, angle) for view, angle in zip(views, turns_on_sky(radii, dates), strict=True)]
 
 
@@ -102,12 +101,13 @@ def _fit(every: list[View], sun: complex | None) -> Body:
         image = np.maximum(1 - abs(y - place.imag), 0) * np.maximum(1 - abs(x - place.real), 0)
         limit = float(np.median([view.shot.size * view.width / view.shot.width for view in views]))
         return Body(seen, Nature.POINT, image, None, None, limit, width, flags)
-    image, own = fit_surface(terms, mean), np.array([traced(view.body) for view in views])
+    image = fit_surface(terms, mean)
     if mostly_featured([view.shot for view in views]):
+        own = np.array([view.outline for view in views])
         nature, floor, solid = Nature.FEATURED, errors.FEATURED, _free_solid(traced(image), own, sun or 0j)
     else:
         nature, floor, solid = Nature.AIRLESS, errors.AIRLESS, fit_outline(terms, mean, sun)
-    apart = errors.disagreement(np.array([traced(view.body) for view in every]))
+    apart = errors.disagreement(np.array([view.outline for view in every]))
     doubts = errors.errors_of(solid, floor, width, _night_error(solid, sun_known=sun is not None), apart)
     return Body(seen, nature, image, solid.outline - place, doubts, None, width, flags)
 
@@ -118,7 +118,7 @@ def _runs(whole: Body) -> list[list[View]]:
     if whole.outline is None or len(dates) < 2:
         return [whole.views]
     moments = [[view for view in whole.views if (view.shot.mjd or 0.0) == date] for date in dates]
-    radii = np.array([_radii(np.mean([view.body for view in views], 0)) for views in moments])
+    radii = np.array([_radii(traced(np.mean([view.body for view in views], 0))) for views in moments])
     return [[view for views in moments[run] for view in views] for run in steady_runs(radii, whole.width)]
 
 

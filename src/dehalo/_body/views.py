@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from dehalo._body.cutout import Cutout
+from dehalo._body.outline import traced
 from dehalo._core_fit.start import Nature
 from dehalo._numerics.arrays import Array, Box, centroid
 from dehalo._numerics.body import cover
@@ -59,6 +60,11 @@ class View:
     @cached_property
     def transfer(self) -> Array:
         return fft.rfft2(fft.ifftshift(self.psf))
+
+    @cached_property
+    def outline(self) -> Array:
+        """Of the frame's own body."""
+        return traced(self.body)
 
     def blurred(self, images: Array) -> Array:
         """`o * p`. The grid has room for the whole of it, so nothing wraps round."""
