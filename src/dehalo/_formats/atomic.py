@@ -11,6 +11,7 @@ from sys import intern
 from typing import Any
 
 PARTIAL = ".partial"
+_ENCODER = json.JSONEncoder(sort_keys=True, check_circular=False, default=lambda item: item.tolist())
 
 
 @contextmanager
@@ -39,7 +40,7 @@ def write_text(path: str | Path, text: str) -> None:
 
 def to_json(value: Any) -> str:
     """Canonical JSON. Numpy scalars and arrays become plain numbers and lists."""
-    return json.dumps(value, sort_keys=True, default=lambda item: item.tolist())
+    return _ENCODER.encode(value)
 
 
 def write_json(path: str | Path, value: Any) -> None:

@@ -49,14 +49,15 @@ def list_files(inputs: list[str]) -> list[str]:
             found.setdefault(os.path.realpath(item), item)
         for folder, children, names in os.walk(item, onerror=_refuse, followlinks=True):
             ours = RESULT_FOLDERS if STATE_FOLDER in children else ()
-            seen = os.path.realpath(folder) in visited
-            visited.add(os.path.realpath(folder))
+            seen = (real := os.path.realpath(folder)) in visited
+            visited.add(real)
             children[:] = (
                 [] if seen else sorted(name for name in children if not name.startswith(".") and name not in ours)
             )
             for name in sorted(names):
                 if SUFFIX.search(name) and not name.startswith("."):
-                    found.setdefault(os.path.realpath(path := os.path.join(folder, name)), path)
+                    path = os.path.join(folder, name)
+                    found.setdefault(os.path.realpath(path) if os.path.islink(path) else os.path.join(real, name), path)
     if not found:
         raise ConfigError(
             f"{', '.join(inputs)}: no FITS files (.fits, .fit or .fts, plain or compressed). Check the path"

@@ -16,20 +16,28 @@ _STATEMENT = re.compile(r"^[ \t]*((?:from +[\w.]+ +)?import +(?:\([^)]*\)|(?:.*\
 UNCOUNTED = {PACKAGE / "__init__.py", PACKAGE / "_version.py", PACKAGE / "_formats" / "placeholders.py"}
 
 
-def _modules(path: Path) -> Iterator[Path]:
-    """Each dotted name that a file imports, as a path with no suffix. Parsing only those lines is 30 times quicker."""
+def _named(path: Path) -> Iterator[str]:
+    """Each dotted name that a file imports. Parsing only those lines is 30 times quicker."""
     for statement in _STATEMENT.findall(path.read_text(encoding="utf-8")):
+        if PACKAGE.name not in statement and not statement.removeprefix("from").lstrip().startswith("."):
+            continue
         try:
             node = ast.parse(statement).body[0]
         except SyntaxError:  # prose in a docstring
             continue
         if isinstance(node, ast.Import):
-            yield from (PACKAGE.parent.joinpath(*alias.name.split(".")) for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = (path.parents[node.level - 1] if node.level else PACKAGE.parent).joinpath(
-                *(node.module or "").split(".")
-            )
-            yield from (base, *(base / alias.name for alias in node.names))
+            above = path.parents[node.level - 1].relative_to(PACKAGE.parent).parts if node.level else ()
+            base = ".".join(filter(None, (*above, node.module)))
+            yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+@cache
+def _sources() -> dict[str, Path]:
+    """The file of each of the package's modules, by its dotted name."""
+    names = {path: path.relative_to(PACKAGE.parent).with_suffix("").parts for path in PACKAGE.rglob("*.py")}
+    return {".".join(parts).removesuffix(".__init__"): path for path, parts in names.items()}
 
 
 @cache
@@ -37,16 +45,19 @@ def _imports(path: Path) -> frozenset[Path]:
     """The package's files that a file imports, however it spells that, and the templates beside it."""
     if path.suffix != ".py":
         return frozenset()
-    found = set(path.with_name("templates").glob("*"))
-    for module in (module for module in _modules(path) if module.is_relative_to(PACKAGE)):
-        found |= {module.with_suffix(".py"), module / "__init__.py", module.parent / "__init__.py"}
-    return frozenset(file for file in found - UNCOUNTED if file.is_file())
+    names = {name for module in _named(path) for name in (module, module.rpartition(".")[0])}
+    found = {_sources()[name] for name in names & _sources().keys()} | set(_templates(path.parent))
+    return frozenset(found - UNCOUNTED)
+
+
+@cache
+def _templates(folder: Path) -> tuple[Path, ...]:
+    return tuple(path for path in (folder / "templates").glob("*") if path.is_file())
 
 
 def modules_of(rule: str) -> list[str]:
     """The package's modules that a rule's script names."""
-    paths = (path for path in _modules(WORKFLOW / "scripts" / f"{rule}.py") if path.with_suffix(".py").is_file())
-    return [".".join(path.relative_to(PACKAGE.parent).parts) for path in paths if path.is_relative_to(PACKAGE)]
+    return [name for name in _named(WORKFLOW / "scripts" / f"{rule}.py") if name in _sources()]
 
 
 def files_of(rule: str) -> set[Path]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import re
@@ -15,7 +16,7 @@ from dehalo._workflow import ledger
 from dehalo._workflow.recipes import Plan
 
 REDONE, NO_RECEIPT = "an earlier step is redone", "it has no current receipt"
-_LENGTHS = re.compile(rb'{"bytes": ({.*?})')
+_LENGTHS, _DECODER = re.compile(rb'{"bytes": ({.*?})'), json.JSONDecoder()
 
 
 def _changes(old: Any, new: Any, path: str = "") -> list[str]:
@@ -31,12 +32,12 @@ def _changes(old: Any, new: Any, path: str = "") -> list[str]:
 def _read_signed(path: str, wanted: str) -> bytes:
     """A receipt's text, if it has this signature. Its keys are sorted, so it need not be parsed."""
     try:
-        with open(path, "rb", buffering=0) as stream:
-            text = stream.read()
+        with io.FileIO(path) as stream:
+            text = stream.readall()
     except OSError:
         return b""
-    ends = tuple(f'"signature": "{wanted}", "status": "{status}"}}'.encode() for status in ("ok", "failed"))
-    return text if text.endswith(ends) else b""
+    end = f'"signature": "{wanted}", "status": '.encode()
+    return text if text.endswith((end + b'"ok"}', end + b'"failed"}')) else b""
 
 
 def has_signature(path: str, wanted: str) -> bool:
@@ -52,16 +53,16 @@ def is_whole(path: str, wanted: str) -> bool:
     return bool(_read_whole(path, wanted))
 
 
-def _has_products(key: str, root: Path, receipt: bytes = b"", *, intermediates: bool) -> bool:
+def _has_products(key: str, root: Path | str, receipt: bytes = b"", *, intermediates: bool) -> bool:
     """Whether all are there, and none is shorter than the receipt says, as after a copy that was cut off."""
-    lengths = json.loads(found[1]) if (found := _LENGTHS.match(receipt)) else {}
+    lengths = _DECODER.raw_decode(found[1].decode())[0] if (found := _LENGTHS.match(receipt)) else {}
     try:
-        return all(
-            os.stat(f"{root}/{product}").st_size >= lengths.get(product.rpartition("/")[2], 0)
-            for product in ledger.products_of(key, intermediates=intermediates)
-        )
+        for product in ledger.products_of(key, intermediates=intermediates):
+            if os.stat(f"{root}/{product}").st_size < lengths.get(product.rpartition("/")[2], 0):
+                return False
     except OSError:
         return False
+    return True
 
 
 def is_done(key: str, wanted: str, root: Path, *, intermediates: bool) -> bool:
@@ -111,9 +112,9 @@ def pending(plan: Plan, root: Path, *, keep_intermediates: bool) -> dict[str, st
 
 def examine(plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collection[str] = ()) -> Standing:
     """It reads each receipt and looks at each product once. `forced` are names of rules or products."""
-    reasons, shelved = {}, []
+    reasons, shelved, folder = {}, [], str(root)
     for key, wanted in plan.signatures.items():
-        receipt = _read_whole(f"{root}/{ledger.receipt_path(key)}", wanted)
+        receipt = _read_whole(f"{folder}/{ledger.receipt_path(key)}", wanted)
         if not receipt and can_unshelve(key, wanted, root):
             receipt = (root / ledger.shelved_path(key)).read_bytes()
             shelved.append(key)
@@ -121,7 +122,7 @@ def examine(plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collect
             reasons[key] = "forced"
         elif not receipt:
             reasons[key] = NO_RECEIPT
-        elif not _has_products(key, root, receipt, intermediates=keep_intermediates):
+        elif not _has_products(key, folder, receipt, intermediates=keep_intermediates):
             reasons[key] = "a product is missing or cut short"
     count = 0
     while count != (count := len(reasons)):
