@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dehalo._combine.filters import MapBank, through_best_filter
 from dehalo._combine.identity import Identity
 from dehalo._combine.maps import trusted_maps
 from dehalo._combine.nulls import Trials
-from dehalo._combine.point import deblurred, is_point, through_best_filter
+from dehalo._combine.point import PointBank, deblurred, is_point
 from dehalo._combine.search import PARTED, Found, Heights, Plan, Settings, Stage, dips, evident, restored, search
 from dehalo._combine.stack import SkyGrid, Stack, velocity_grid
 from dehalo._combine.tracks import Reader, linked_moons
@@ -27,7 +28,6 @@ TYPICAL_SPEED = 0.7  # mas/min
 MOST_PASSES = 3
 SHAPE_SNR = 15.0  # from which one frame shows a moon's trail and width better than the PSF predicts them
 TRACK_SCATTER = 0.5  # of what the subtraction takes: how much that differs with a moon's direction and speed
-COMMON_SHARE = 0.5  # of one frame's error: this much is alike in all
 KEPT_SNR = 8.0  # weaker tracks stay in the maps, where the orbit search can add them up
 SPOILT = 3.0  # times the usual noise of the epoch's frames
 
@@ -66,11 +66,12 @@ def _has_diversity(frames: Frames, settings: Settings) -> bool:
 
 def _plan(frames: Frames, settings: Settings, star_velocity: Array | None) -> Plan:
     diverse = _has_diversity(frames, settings)
-    if diverse and is_point(frames):
-        frames = through_best_filter(frames, min(TYPICAL_SPEED, settings.max_speed_mas_min))
-    else:
+    if not (point := diverse and is_point(frames)):
         views, stars = (tuple(replace(view, read_plain=None) for view in part) for part in (frames.views, frames.stars))
         frames = replace(frames, views=views, stars=stars)
+    if diverse:
+        bank = PointBank.of(frames) if point else MapBank()
+        frames = through_best_filter(frames, bank, min(TYPICAL_SPEED, settings.max_speed_mas_min))
     width = frames.width_mas
     maps, grid = trusted_maps(frames), SkyGrid.covering(frames.views, settings.radius_mas)
     velocities = velocity_grid(frames.span, width, settings.max_speed_mas_min)
@@ -113,10 +114,9 @@ def _seeds(plan: Plan) -> list[tuple[Array, Array]]:
 
 
 def _core_doubt(frames: Frames) -> float:
-    """The relative error that the PSF's core leaves in a flux. It averages if each frame's limb measured it."""
+    """The relative error that the PSF's core leaves in a flux. All frames err alike, so it does not average."""
     points = [view.doubt for view in frames.views if "unresolved" in view.flags]
-    doubt = core_doubt(float(np.median(points or [view.doubt for view in frames.views])))
-    return doubt if points else doubt * max(len(frames.views) ** -0.5, COMMON_SHARE)
+    return core_doubt(float(np.median(points or [view.doubt for view in frames.views])))
 
 
 def _with_frames_own(plan: Plan, found: Found) -> Found:
@@ -200,7 +200,10 @@ def combine(
 
     # Bright sources bend the subtraction, so each pass leaves out those that the last one found.
     seeds = _seeds(plan)
-    sources = evident(plan, seeds)
+    first = evident(plan, seeds)
+    sources = [found for found in first if found.is_source]
+    if not plan.frames.stars:  # those tell a ghost from a moon that lies on a speckle
+        plan = replace(plan, ghosts=tuple(found for found in first if found.identity.kind == "speckle"))
     for _ in range(MOST_PASSES):
         last = search(plan, sources, seeds)
         given, sources = sources, [found for found in last.found if found.is_source]

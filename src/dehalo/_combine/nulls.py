@@ -121,6 +121,12 @@ def shuffled_tail(terms: Array) -> Array:
     return np.minimum(np.interp(LEVELS, slope, np.sqrt(np.maximum(2 * (tilts * slope - generating), 0))), LEVELS)
 
 
+def _skewness(values: Array) -> float:
+    """Speckles that flare are few and bright, so their tail reaches far beyond the highest that the nulls meet."""
+    known = values[np.isfinite(values)].clip(-CLIP, CLIP)
+    return float(np.mean((known - known.mean()) ** 3) / max(known.std() ** 3, 1e-30)) if known.size else 0.0
+
+
 def _overlap(frames: Frames, track: Track) -> float:
     """The variance of the mean of lasting speckles along a track, over that of one."""
     thinned = np.unique(np.linspace(0, len(track.pixels) - 1, 50).astype(int))
@@ -148,6 +154,7 @@ def null_of(frames: Frames, maps: Sequence[Maps], subtraction: Subtraction, trac
     lasting *= abs(track.mean(subtraction.kept(still, track.weight))) if lasting else 0
     noise = max(noise, lasting)
     skew = np.median([view.skew for view in frames.views]) * np.sqrt(overlap) * lasting / noise
+    skew = max(skew, _skewness(values) * np.sum(shares**3))
     rare = np.minimum(shuffled_tail(terms), as_gaussian(LEVELS, skew, np.array(1e9)))
     rare = np.sqrt(freedom * np.log1p(rare**2 / freedom))  # Student's t, as the spread is measured
     rough = max(_restlessness(frames, maps, track) / spread / BESIDE_CHANCE, 1)

@@ -1,46 +1,30 @@
-"""An epoch beside a point: one filter for all its frames, and how far the primary's own size blurs its PSF.
+"""An epoch beside a point: the bands of its plain frames, and how far the primary's own size blurs its PSF.
 
 There a frame's own fit cannot tell a speckle from a moon, and takes a different share of both each time. So the epoch
-starts again from the frames themselves. Its filter is a mix of a few bands of spatial frequency. Where the speckles
-outweigh the noise even after their subtraction, the finest band is best, and where they do not, a broad one.
+starts again from the frames themselves.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from scipy import fft, ndimage
 
-from dehalo._combine.maps import RING_AREA, trusted_maps
-from dehalo._combine.nulls import MOST_TURNS, sampled
-from dehalo._combine.pupil import Pupil
-from dehalo._combine.search import DUE_SNR, Found, Stage, cleaned
+from dehalo._combine.filters import in_bands, middle, mixed
+from dehalo._combine.maps import RING_AREA
+from dehalo._combine.search import Found
 from dehalo._combine.speckles import GROUP
-from dehalo._combine.views import Frames, Maps, Plain, Shelf, View
+from dehalo._combine.views import Frames, Maps, Plain, View
 from dehalo._moons.accuracy import core_doubt
 from dehalo._moons.matched import RESPONSE_RADII
 from dehalo._numerics.arrays import Array, Box, reframe, taper
 from dehalo._numerics.convolve import frequencies
-from dehalo._numerics.robust import Zones, cauchy_weight, clipped_spread
+from dehalo._numerics.robust import Zones, clipped_spread
 
 # Lengths are in FWHM of the PSF.
 BAND_EDGES = 0.1, 0.2, 0.36, 0.9  # the Gaussian sigmas between which each band passes
-USUAL_MIX = np.array([0, 0.5, 0.5])  # where the frames do not reach, and so cannot choose one
 SMALL_BODY = 1.6  # across
-SHRINKAGE = 0.02  # of each band's variance, so that no mix rests on a near cancellation
-
-
-def _bands(image: Array, width: float) -> Array:
-    blurred = [ndimage.gaussian_filter(image, sigma * width, mode="nearest") for sigma in BAND_EDGES]
-    return np.array([narrow - wide for narrow, wide in pairwise(blurred)])
-
-
-def _middle(images: Array) -> Array:
-    return images[..., images.shape[-2] // 2, images.shape[-1] // 2]
 
 
 def is_point(frames: Frames) -> bool:
@@ -56,20 +40,27 @@ def _points(frames: Frames) -> list[View]:
 
 
 @dataclass(frozen=True)
-class Bands:
-    """The bands of an epoch whose PSF and primary have these sizes. With `own_psf` the primary is the PSF."""
+class PointBank:
+    """The bands of the plain frames, whose PSF and primary have these sizes. With `own_psf` the primary is the PSF."""
 
     width_mas: float
     diameter_mas: float
     own_psf: bool
 
+    @property
+    def usual(self) -> Array:
+        return np.minimum(np.arange(len(BAND_EDGES) - 1), 1)
+
     @staticmethod
-    def of(frames: Frames) -> Bands:
+    def of(frames: Frames) -> PointBank:
         points = _points(frames)
         width, diameter = np.median([(view.width_mas, view.diameter_mas) for view in points or frames.views], 0)
-        return Bands(float(width), float(diameter), bool(points))
+        return PointBank(float(width), float(diameter), bool(points))
 
-    def cores(self, view: View, plain: Plain) -> Array:
+    def _bands(self, view: View, image: Array) -> Array:
+        return in_bands(image, np.multiply(BAND_EDGES, self.width_mas / view.geometry.scale_mas))
+
+    def _cores(self, view: View, plain: Plain) -> Array:
         """A unit source in each band."""
         core = plain.core
         if self.own_psf and "saturated" not in view.flags:
@@ -77,19 +68,25 @@ class Bands:
             core = ndimage.map_coordinates(
                 plain.image, np.add(offsets, view.geometry.origin[::-1, None, None]), order=5
             )
-        return _bands(core, self.width_mas / view.geometry.scale_mas)
+        return self._bands(view, core)
 
-    def _filtered(self, view: View, mix: Array) -> View:
+    def heights(self, frames: Frames) -> tuple[Array, Array]:
+        """A band is in doubt as far as its height changes from frame to frame, against that of the broadest."""
+        heights = np.array([middle(self._cores(view, view.read_plain())) for view in frames.views if view.read_plain])
+        usual, rows = np.abs(heights).mean(0), (RESPONSE_RADII.size, 1)
+        return np.tile(usual, rows), np.tile(np.std(heights / usual - (heights / usual)[:, -1:], 0), rows)
+
+    def filtered(self, view: View, mix: Array) -> View:
+        """A frame that shows a larger body keeps its own map."""
         if (read_plain := view.read_plain) is None:
             return view
         width, box = self.width_mas / view.geometry.scale_mas, Box.centred(view.responses[0].shape)
-        cores = np.tensordot(mix, self.cores(view, plain := read_plain()), 1)
-        heights = np.maximum(_middle(cores), np.abs(cores).max((1, 2)) / 2)  # a spoilt core may have a hole
+        cores = np.tensordot(mix, self._cores(view, plain := read_plain()), 1)
+        heights = np.maximum(middle(cores), np.abs(cores).max((1, 2)) / 2)  # a spoilt core may have a hole
+        view = replace(view, width=width, diameter_mas=self.diameter_mas)
 
         def filtered(image: Array) -> Array:
-            limb = (view.separation() * view.geometry.scale_mas - self.diameter_mas / 2) / self.width_mas
-            shares = np.array([np.interp(limb, RESPONSE_RADII, column / heights) for column in mix.T], np.float32)
-            return (shares * _bands(image, width)).sum(0)
+            return mixed(view, self._bands(view, image), mix / heights[:, None])
 
         def read() -> Maps:
             maps, separation, flux = view.read(), view.separation(), filtered(read_plain().image)
@@ -104,69 +101,7 @@ class Bands:
         rings = np.rint(view.separation() / width).astype(int)
         wings = np.zeros(rings.max() + 1)
         np.maximum.at(wings, rings, filtered(plain.image))
-        return replace(view, read=read, wings=wings, responses=tapered, width=width, diameter_mas=self.diameter_mas)
-
-    def through(self, frames: Frames, mix: Array) -> Frames:
-        """The frames under a `mix` of the bands, or under one for each of `RESPONSE_RADII`."""
-        rows = np.broadcast_to(mix, (RESPONSE_RADII.size, USUAL_MIX.size))
-        views, stars = (tuple(self._filtered(view, rows) for view in part) for part in (frames.views, frames.stars))
-        return replace(frames, views=views, stars=stars, width_mas=self.width_mas)
-
-
-def _stacks(frames: Frames, bands: Sequence[Stage], offsets: Array) -> Array:
-    """Each band's sum along copies of a track that are turned about the primary, weighted alike in all bands."""
-    copies = np.outer(np.linspace(0.75, 1.25, 5), np.exp(1j * np.linspace(0, 2 * np.pi, MOST_TURNS, endpoint=False)))
-    places = np.outer(offsets @ (1, 1j), copies)
-    fluxes, weights = np.stack([sampled(frames, band.maps, places) for band in bands], 1)
-    weight = weights[len(bands) // 2]
-    seen = weight.any(0)
-    return (fluxes * weight).sum(1)[:, seen] / np.sqrt(weight.sum(0)[seen])
-
-
-def _best_mix(left: Array, kept: Array, unsteady: Array) -> Array:
-    """`a = Q^-1 k`. Q is the covariance of samples of what is `left` in each band, and k the share `kept` of a moon.
-
-    A band in which a source's height is `unsteady`, relatively, adds that much of the moon to its own noise.
-    """
-    trust, doubt = np.ones(left.shape[1]), SHRINKAGE + np.square(DUE_SNR * unsteady)
-    for _ in range(3):  # a moon or a defect loses its weight
-        covariance = (left * trust) @ left.T / trust.sum()
-        inverse = np.linalg.pinv(covariance + np.diag(doubt * np.diag(covariance)))
-        trust = cauchy_weight(np.sqrt((left * (inverse @ left)).sum(0) / len(left))) ** 2
-    mix = inverse @ kept
-    return mix / mix.sum() if mix.sum() > 0 else USUAL_MIX
-
-
-def _read_once(frames: Frames) -> Frames:
-    """A shelf gives a frame's images far faster than its file does."""
-    every = (*frames.views, *frames.stars)
-    maps = Shelf((index, view.read()) for index, view in enumerate(every))
-    plain = Shelf((index, view.read_plain()) for index, view in enumerate(every) if view.read_plain)
-    views = [
-        replace(view, read=partial(maps.__getitem__, i), read_plain=view.read_plain and partial(plain.__getitem__, i))
-        for i, view in enumerate(every)
-    ]
-    return replace(frames, views=tuple(views[: len(frames.views)]), stars=tuple(views[len(frames.views) :]))
-
-
-def through_best_filter(frames: Frames, speed: float) -> Frames:
-    """The frames under the filter that gives a moon of this speed the highest S/N once the speckles are subtracted."""
-    frames = _read_once(frames)
-    bands, chosen = Bands.of(frames), np.arange(0, len(frames.views), -(-len(frames.views) // GROUP))
-    few = Frames.of([frames.views[index] for index in chosen], frames.minutes[chosen], frames.stars)
-    heights = np.array([_middle(bands.cores(view, view.read_plain())) for view in few.views if view.read_plain])
-    usual = np.abs(heights).mean(0)
-    unsteady = np.std(heights / usual - (heights / usual)[:, -1:], 0)
-    singly = [bands.through(few, band) for band in np.eye(USUAL_MIX.size)]
-    subtracted = [cleaned(one, Pupil.of(one), trusted_maps(one)) for one in singly]
-    mix = []
-    for radius in bands.diameter_mas / 2 + RESPONSE_RADII * bands.width_mas:
-        offsets = [few.offsets(np.array([radius, 0]), np.array([0, way * speed])) for way in (-1, 1)]
-        paths = [few.pixels(own) for own in offsets]
-        kept = [[stage.subtraction.kept(path, np.ones(len(path))) for path in paths] for stage in subtracted]
-        left = np.concatenate([_stacks(few, subtracted, own) for own in offsets], 1)
-        mix.append(_best_mix(left, np.mean(kept, (1, 2)).clip(0.01), unsteady) if left.size else USUAL_MIX)
-    return bands.through(frames, np.array(mix) / usual)
+        return replace(view, read=read, wings=wings, responses=tapered)
 
 
 def deblurred(frames: Frames, found: Found) -> Found:

@@ -39,12 +39,12 @@ class Pupil:
     def step(self) -> float:
         return self.frames.width_mas / SAMPLES_PER_FWHM
 
-    def onto(self, index: int, image: Array, origin: Array, order: int = 3) -> Array:
+    def onto(self, index: int, image: Array, origin: Array, order: int = 5) -> Array:
         """An image of one frame whose primary is at the pixel `origin`."""
         centre = np.full(2, self.side // 2)
         return _resample(image, self.step * self.frames.pupil[index], origin, centre, (self.side,) * 2, order)
 
-    def back(self, index: int, image: Array, order: int = 3) -> Array:
+    def back(self, index: int, image: Array, order: int = 5) -> Array:
         view, matrix = self.frames.views[index], np.linalg.inv(self.step * self.frames.pupil[index])
         return _resample(image, matrix, np.full(2, self.side // 2), view.geometry.origin, view.shape, order)
 

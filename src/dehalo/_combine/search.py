@@ -43,7 +43,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Plan:
-    """What no pass changes. `maps` are the frames' and the stars'. With `diverse`, shared speckles are subtracted."""
+    """What no pass changes. `maps` are the frames' and the stars'. With `diverse`, shared speckles are subtracted.
+
+    `ghosts` keep their place in the pupil. They are judged before the subtraction, which takes most of that evidence.
+    """
 
     frames: Frames
     maps: Sequence[Maps]
@@ -53,6 +56,7 @@ class Plan:
     velocities: Array
     trials: Trials
     diverse: bool
+    ghosts: tuple[Found, ...] = ()
 
     @property
     def moving(self) -> bool:
@@ -102,6 +106,11 @@ class Found:
     def is_source(self) -> bool:
         """Whether it is bright enough to bend the subtraction, and is none of the speckles that that should take."""
         return self.snr > MODELLED_SNR and not self.identity.with_speckles
+
+    def covers(self, frames: Frames, track: Track, contrast: float) -> bool:
+        """Whether a track is fainter than this one, and lies on it for most of its weight."""
+        apart = np.hypot(*(frames.places(track.pixels) - frames.places(self.track.pixels)).T)
+        return contrast < self.contrast and track.mean(apart < frames.width_mas / 2) > 0.5
 
 
 @dataclass(frozen=True)
@@ -217,6 +226,9 @@ def follow(
         track, null = identity.track, stage.null(plan, identity.track)
     flux = track.flux if identity.kind == "transient" else track.steady_flux()
     contrast = track.mean(flux) / max(track.mean(null.kept), 1e-3)
+    for ghost in plan.ghosts:
+        if ghost.covers(frames, track, contrast):
+            return ghost
     if is_in_the_stars(frames, plan.maps, track, contrast):
         note = "a PSF star shows it too, so it is a ghost or a speckle of the optics"
         identity = Identity("speckle", note, track, with_speckles=True)
@@ -275,12 +287,11 @@ def _follow_all(
 
 
 def evident(plan: Plan, seeds: Sequence[tuple[Array, Array]]) -> list[Found]:
-    """The sources among the `seeds`, before any subtraction: that would take a bright one's light for noise."""
+    """What the `seeds` are before any subtraction, which would take a bright source's light for noise."""
     if not (seeds and plan.diverse):
         return []
     plain = replace(plan, diverse=False)
-    found, _ = _follow_all(plain, stages(plain, []), [(*seed, None) for seed in seeds])
-    return [item for item in found if item.is_source]
+    return _follow_all(plain, stages(plain, []), [(*seed, None) for seed in seeds])[0]
 
 
 def search(plan: Plan, sources: Sequence[Found], seeds: Sequence[tuple[Array, Array]]) -> Pass:

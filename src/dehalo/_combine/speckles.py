@@ -91,10 +91,9 @@ def _variance_left(sigma: Array, radius: Array) -> Array:
     return usual * np.maximum(np.maximum(patch, flicker), 1)
 
 
-def _predictions(casts: Array, spectra: Array, side: int) -> Array:
-    """A frame's speckles as each of the others shows them. The last five are how their mean changes with a small shift
-    or blur, since no frame's centre and body are known exactly."""
-    images = fft.irfft2(casts * spectra, (side, side))
+def _with_slopes(images: Array) -> Array:
+    """The predictions of a frame's speckles, and five more for how their mean changes with a small shift or blur,
+    since no frame's centre and body are known exactly."""
     along_y, along_x = np.gradient(images.mean(0))
     return np.concatenate([images, [along_y, along_x, *np.gradient(along_y), np.gradient(along_x, axis=1)]])
 
@@ -139,11 +138,11 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
     worth = np.minimum(4 * 2 * moons.sum((1, 2)) ** 2 / np.square(moons).sum((1, 2)) / pupil.side**2, 1)
     moons[..., 1:] *= 2  # the half of the plane that a real transform leaves out
     casts, reads = _exchange(pupil, members, moons[-1])
-    spectra, patterns = reads * fft.rfft2(images), []
+    plain, spectra, patterns = views[0].read_plain is not None, reads * fft.rfft2(images), []
     shares, spared = np.zeros((len(radii), count, len(members))), np.ones((len(radii), count))
     for own in range(count):
         others, table = np.arange(len(members)) != own, []
-        predictions = _predictions(casts[own], spectra[others], pupil.side)
+        predictions = _with_slopes(images[others] if plain else fft.irfft2(casts[own] * spectra[others], shape))
         for index, window in enumerate(windows):
             use = (window > 0) & (roots[own, ::2, ::2] > 0)
             found, spared[index, own] = _regression(
