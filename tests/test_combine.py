@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from maps import ERROR, make_views, moon
+from maps import BLUR, ERROR, make_views, moon
 from scipy import ndimage, stats
 from support import table
 
@@ -52,10 +52,36 @@ def test_a_bright_moon_makes_no_ghosts_and_hides_no_faint_one():
 
 
 def test_moons_do_not_raise_the_spread_that_they_are_judged_against():
+    """One epoch's nulls give a spread to some 8%, so several are averaged."""
     moons = [moon(place, (0.8, 0.6), 2.2) for place in ((220, 0), (-120, 190), (-120, -190))]
-    found = combine(make_views(12, 4, moons), SETTINGS).found[:3]
+    found = [item for seed in (4, 5, 6) for item in combine(make_views(12, seed, moons), SETTINGS).found[:3]]
     errors = [item.null.spread / np.sqrt(item.track.weight.mean()) for item in found]
-    assert errors == pytest.approx([ERROR] * 3, rel=0.06)
+    assert np.mean(errors) == pytest.approx(ERROR, rel=0.06)
+
+
+@pytest.mark.parametrize("scale", [0.3, 5.0], ids=["grain", "blotches"])
+def test_the_filter_rejects_noise_of_another_size_than_a_moon_and_keeps_the_flux(monkeypatch, scale):
+    def found():
+        views, rng = make_views(10, 3, [moon((300, 100), (0.8, 0.6), 8.0)]), np.random.default_rng(0)
+        for view in views:
+            noise = ndimage.gaussian_filter(rng.normal(size=view.shape), scale * BLUR, mode="wrap")
+            view.read().flux[...] += 2 * ERROR * noise / noise.std()
+        return combine(views, SETTINGS).found[0]
+
+    filtered = found()
+    monkeypatch.setattr("dehalo._combine.epoch.through_best_filter", lambda frames, *_: frames)
+    assert filtered.snr > 1.2 * found().snr
+    assert filtered.contrast == pytest.approx(8 * ERROR, rel=0.15)
+
+
+def test_a_peak_among_speckles_that_flare_is_less_rare_than_among_those_that_dip():
+    def rarity(sign):
+        views = make_views(4, 3, [moon((300, 100), (0, 0), 12.0)], step_minutes=0.5, turn_deg=0)
+        for view, other in zip(views, make_views(4, 8), strict=True):
+            view.read().flux[...] += sign * ERROR * (np.square(other.read().flux / ERROR) - 1)
+        return combine(views, SETTINGS).found[0].null.gaussian(12.0)
+
+    assert rarity(1) < 0.8 * rarity(-1)
 
 
 def test_the_search_in_strips_equals_whole_stacks():
