@@ -102,10 +102,7 @@ def _stacks(frames: Frames, bands: Sequence[Stage], offsets: Array) -> Array:
     return (fluxes * weight).sum(1)[:, seen] / np.sqrt(weight.sum(0)[seen])
 
 
-TOWARD = 0
-
-
-def _best_mix(left: Array, kept: Array, unsteady: Array, usual: Array) -> Array:
+def _best_mix(left: Array, kept: Array, unsteady: Array) -> Array:
     """`a = Q^-1 k`. Q is the covariance of samples of what is `left` in each band, and k the share `kept` of a moon.
 
     A band in which a source's height is `unsteady`, relatively, adds that much of the moon to its own noise.
@@ -115,8 +112,7 @@ def _best_mix(left: Array, kept: Array, unsteady: Array, usual: Array) -> Array:
         covariance = (left * trust) @ left.T / trust.sum()
         inverse = np.linalg.pinv(covariance + np.diag(doubt * np.diag(covariance)))
         trust = cauchy_weight(np.sqrt((left * (inverse @ left)).sum(0) / len(left))) ** 2
-    pull = inverse @ (SHRINKAGE * np.diag(covariance) * usual / (usual @ kept)) * TOWARD
-    return pull + inverse @ kept * (1 - pull @ kept) / (kept @ inverse @ kept)
+    return inverse @ kept
 
 
 def _read_once(frames: Frames) -> Frames:
@@ -144,6 +140,6 @@ def through_best_filter(frames: Frames, bank: Bank, speed: float) -> Frames:
         paths = [few.pixels(own) for own in offsets]
         kept = [[stage.subtraction.kept(path, np.ones(len(path))) for path in paths] for stage in subtracted]
         left = np.concatenate([_stacks(few, subtracted, own) for own in offsets], 1)
-        mix = _best_mix(left, np.mean(kept, (1, 2)).clip(0.01), doubt, bank.usual * scale) if left.size else np.zeros(1)
+        mix = _best_mix(left, np.mean(kept, (1, 2)).clip(0.01), doubt) if left.size else np.zeros(1)
         mixes.append(mix / mix.sum() / scale if mix.sum() > 0 else bank.usual)
     return _through(frames, bank, np.array(mixes))
