@@ -29,6 +29,11 @@ COMPLETENESS_CARDS = {
 }
 
 
+def _dmag_error(epoch: Epoch, found: Found, snr: float) -> float:
+    radius = np.median([view.diameter_mas for view in epoch.frames.views]) / 2
+    return dmag_error(snr, found.doubt, (np.hypot(*found.track.position) - radius) / epoch.frames.width_mas)
+
+
 def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
     """The track at the weighted mean time of its frames, where its position is best known."""
     track, views = found.track, epoch.frames.views
@@ -42,7 +47,7 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
         "track": number,
         "mjd": None if epoch.mjd is None else epoch.mjd + minute / MINUTES_PER_DAY,
         "dmag": float(-2.5 * np.log10(max(found.contrast, 1e-30))),
-        "dmag_err": dmag_error(snr, found.doubt),
+        "dmag_err": _dmag_error(epoch, found, snr),
         "snr": found.snr,
         "false_alarm": found.false_alarm,
         "kind": found.identity.kind,
@@ -90,7 +95,7 @@ def _photometry_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str, 
             row = {"track": number, "kind": found.identity.kind, "filter": band[0], "wavelength_um": band[1] or None}
             row |= {"contrast": contrast, "contrast_err": error, "snr": contrast / error}
             if contrast > 2 * error:
-                row |= {"dmag": -2.5 * np.log10(contrast), "dmag_err": dmag_error(contrast / error, found.doubt)}
+                row |= {"dmag": -2.5 * np.log10(contrast), "dmag_err": _dmag_error(epoch, found, contrast / error)}
             rows.append(row | {"frames": int(np.count_nonzero(weight))})
     return rows
 
