@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from dehalo._calibrate.frame import Frame
-from dehalo._core_fit.start import Core
+from dehalo._core_fit.result import Core
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import gradient, gradient_adjoint
 from dehalo._numerics.robust import cauchy_weight, spread

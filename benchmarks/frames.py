@@ -31,7 +31,7 @@ from dehalo._readers.fits_pixels import find_image, read_plane
 Moon = tuple[float, float, float]
 # What stands in for each rule when it is switched off.
 RULES: dict[str, tuple[str, Any]] = {
-    "close moon": ("_core_fit.start._with_moon", lambda window, family, first, alone: alone),
+    "close moon": ("_core_fit.choice._with_moon", lambda window, family, first, alone: alone),
     "spots": ("_core_fit.start.bright_spots", lambda *_: []),
     "far halos": ("_deconvolve.blind.fit_halos", lambda data, model, *_: model),
     "core's shape": ("_deconvolve.blind.core_shape", lambda psf, *_: 0 * psf),

@@ -21,7 +21,7 @@ from dehalo._campaign import origin
 from dehalo._campaign.modelling import exposures_of
 from dehalo._campaign.size import size_of, with_density
 from dehalo._campaign.targets import fit_astrometry
-from dehalo._core_fit.start import Nature
+from dehalo._core_fit.result import Nature
 from dehalo._errors import ConfigError
 from dehalo._formats.adam import write_adam
 from dehalo._formats.body import Setting, write_body

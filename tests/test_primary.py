@@ -12,9 +12,10 @@ import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.band import Band
+from dehalo._core_fit.choice import Fitted
 from dehalo._core_fit.joint import Joint, Pixels
 from dehalo._core_fit.resolution import measure_resolution
-from dehalo._core_fit.start import _centred, _Fitted, fit_core
+from dehalo._core_fit.start import _centred, fit_core
 from dehalo._core_fit.telescope import Telescope, airy_transfer
 from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
@@ -123,7 +124,7 @@ def test_the_sky_inside_a_dark_border_is_no_body(scene):
 @pytest.mark.parametrize(("dy", "dx", "moved"), [(1, -4, True), (0, 1, False)])
 def test_a_core_that_slid_goes_back_to_its_origin_and_the_light_stays_where_it_was(dy, dx, moved):
     body, psf = 1.0 * (Box.of((48, 48)).radius(22, 25) < 6), np.exp(-(Box.centred((31, 31)).radius(dx, dy) ** 2) / 4)
-    fitted, centred = _centred(_Fitted("airless", body, None, 0.0), psf, 3.0)
+    fitted, centred = _centred(Fitted("airless", body, None, 0.0), psf, 3.0)
     assert (centred[15, 15] == 1) == moved
     np.testing.assert_allclose(*(ndimage.convolve(o, p) for o, p in ((fitted.body, centred), (body, psf))), atol=1e-4)
 

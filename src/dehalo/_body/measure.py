@@ -12,7 +12,7 @@ from dehalo._body.joint import Solid, Term, fit_outline, fit_surface
 from dehalo._body.outline import ellipse_of, traced, with_night_side
 from dehalo._body.turning import steady_runs, turns_on_sky
 from dehalo._body.views import Shot, View, mostly_featured, on_one_grid, photocentre_of, turned_back
-from dehalo._core_fit.start import Nature
+from dehalo._core_fit.result import Nature
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.robust import spread

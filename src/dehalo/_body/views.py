@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 
 from dehalo._body.cutout import Cutout
 from dehalo._body.outline import traced
-from dehalo._core_fit.start import Nature
+from dehalo._core_fit.result import Nature
 from dehalo._numerics.arrays import Array, Box, centroid
 from dehalo._numerics.body import cover
 

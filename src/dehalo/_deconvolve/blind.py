@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame
-from dehalo._core_fit.start import Core, Nature
+from dehalo._core_fit.result import Core, Nature
 from dehalo._deconvolve.alternation import Expected, alternate, fit_object, lit_parts
 from dehalo._deconvolve.model import Data, Model, Settings, Weights
 from dehalo._deconvolve.object_step import edge_prior

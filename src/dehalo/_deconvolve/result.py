@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dehalo._core_fit.start import Limb, Nature
+from dehalo._core_fit.result import Limb, Nature
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.noise import Noise

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from dehalo._core_fit.start import Core
+from dehalo._core_fit.result import Core
 from dehalo._core_fit.telescope import HALO_WIDTHS, moffat
 from dehalo._deconvolve.model import Data, Model, Settings, Weights
 from dehalo._numerics.arrays import Array, Box

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame
 from dehalo._calibrate.quality import with_bounds
-from dehalo._core_fit.start import Limb, Nature
+from dehalo._core_fit.result import Limb, Nature
 from dehalo._core_fit.telescope import NARROWEST_CORE
 from dehalo._deconvolve.result import Deconvolved
 from dehalo._numerics.arrays import Array, Box, centroid, reframe

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dehalo._core_fit.start import Core, Limb, Nature
+from dehalo._core_fit.result import Core, Limb, Nature
 from dehalo._core_fit.telescope import HALO_BETA, HALO_WIDTHS, NARROWEST_CORE
 from dehalo._formats.calibrated import Calibrated
 from dehalo._formats.products import read_images, write_images

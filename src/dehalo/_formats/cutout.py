@@ -9,7 +9,7 @@ import numpy as np
 
 from dehalo._body.cutout import Cutout
 from dehalo._body.views import NORTH_UP, Shot
-from dehalo._core_fit.start import Nature
+from dehalo._core_fit.result import Nature
 from dehalo._formats.calibrated import Calibrated
 from dehalo._formats.products import read_images, write_images
 from dehalo._formats.provenance import Provenance

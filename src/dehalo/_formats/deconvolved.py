@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dehalo._core_fit.start import Nature
+from dehalo._core_fit.result import Nature
 from dehalo._deconvolve.result import Deconvolved, Soundness
 from dehalo._formats.calibrated import Calibrated, noise_cards
 from dehalo._formats.core import limb_from
