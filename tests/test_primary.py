@@ -121,11 +121,11 @@ def test_the_sky_inside_a_dark_border_is_no_body(scene):
     assert frame.plateau > 0.3 * ndimage.median_filter(scene.image, 3).max()
 
 
-@pytest.mark.parametrize(("dy", "dx", "moved"), [(1, -4, True), (0, 1, False)])
+@pytest.mark.parametrize(("dy", "dx", "moved"), [(1.2, -4.3, True), (2.3, 0, True), (0, 0.8, False)])
 def test_a_core_that_slid_goes_back_to_its_origin_and_the_light_stays_where_it_was(dy, dx, moved):
     body, psf = 1.0 * (Box.of((48, 48)).radius(22, 25) < 6), np.exp(-(Box.centred((31, 31)).radius(dx, dy) ** 2) / 4)
     fitted, centred = _centred(Fitted("airless", body, None, 0.0), psf, 3.0)
-    assert (centred[15, 15] == 1) == moved
+    assert (centred.argmax() == centred.size // 2) == moved
     np.testing.assert_allclose(*(ndimage.convolve(o, p) for o, p in ((fitted.body, centred), (body, psf))), atol=1e-4)
 
 

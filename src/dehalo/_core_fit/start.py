@@ -16,7 +16,7 @@ from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.result import Core
 from dehalo._core_fit.spots import Spotted, above_surface, bright_spots
 from dehalo._core_fit.telescope import Telescope
-from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.convolve import Grid, fast_shape
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.peaks import segments
@@ -29,7 +29,6 @@ WRAP = 10.0  # of padding. The halo that wraps round from further away is smooth
 MOST_PIXELS = 2000  # that are fitted: with more, the errors of the model outweigh the noise
 DIFFRACTION_ERROR = 0.03, 0.15  # relative: from the header, and from the frame's spectrum
 BRIGHT_MOON = 0.1  # of the plateau: a peak so high beside the body is left out of the fit
-SLID_PX = 2.5  # the top of a flat or holed core may lie this far from its middle
 
 
 def _pixels(frame: Frame, signal: Array, variance: Array, use: Array) -> Pixels:
@@ -58,11 +57,10 @@ def _near_limb(smooth: Array, silhouette: Array, mask: Array, spots: list[Source
 
 
 def _centred(best: Fitted, psf: Array, width: float) -> tuple[Fitted, Array]:
-    """Under a lopsided halo the fit can build the PSF's core from speckles, far from its origin. Move both back."""
-    smooth, offsets, whole = ndimage.gaussian_filter(psf, width / 2), Box.centred(psf.shape), Box.of(best.body.shape)
-    dy, dx = np.add(np.unravel_index(smooth.argmax(), psf.shape), (offsets.y0, offsets.x0)).tolist()
-    if np.hypot(dy, dx) <= max(width, SLID_PX):
-        return best, psf
+    """Under a lopsided halo the fit can build the PSF's core from speckles, far from its origin. Move both back,
+    by whole pixels."""
+    smooth, whole = ndimage.gaussian_filter(psf, width / 2), Box.of(best.body.shape)
+    dx, dy = map(int, centroid(np.maximum(smooth - smooth.max() / 2, 0), Box.centred(psf.shape)))
     body, moons = reframe(best.body, whole.moved(dy, dx), whole), tuple(moon.moved(dx, dy) for moon in best.moons)
     limb = best.limb and replace(best.limb, x=best.limb.x + dx, y=best.limb.y + dy)
     return replace(best, body=body, limb=limb, moons=moons), np.roll(psf, (-dy, -dx), (0, 1))
