@@ -8,6 +8,9 @@ from scipy import ndimage, signal
 from support import SMALL
 
 import dehalo
+from dehalo._calibrate.frame import prepare
+from dehalo._core_fit.start import fit_core
+from dehalo._numerics.arrays import Box
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, add_noise, make_body
 
@@ -39,6 +42,19 @@ def test_an_uneven_disc_is_one_body(albedo):
     result = dehalo.reduce_frame(image)
     assert_the_moon_alone(result, scene)
     assert result.diameter_px == pytest.approx(2 * CAMERA.body_radius, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_dim_half_of_a_disc_is_found_in_the_halo_of_the_bright_half(seed):
+    _, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.2), seed, replace(CAMERA, body_radius=30.0))
+    core = fit_core(prepare(image + ndimage.gaussian_filter(image, 10)))
+    assert np.count_nonzero(core.body) > 0.8 * np.pi * 30**2
+
+
+def test_the_edge_of_the_corrected_zone_round_a_point_is_no_limb():
+    radius = Box.of((128, 128)).radius(64, 64)
+    image = 1e5 * ndimage.gaussian_filter((radius == 0) + 0.0003 * (radius < 30), 1.7)
+    assert fit_core(prepare(np.random.default_rng(0).normal(image, 1 + np.sqrt(image) / 3))).nature == "point"
 
 
 def test_the_outline_follows_the_limb_and_its_centre_ignores_the_shading():

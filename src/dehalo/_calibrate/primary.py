@@ -26,7 +26,8 @@ PROMINENCE = 0.2  # of its own slope, that an edge stands above the slopes on ei
 CUSP, POINT = 0.25, 0.9  # radius over fall: a glow has less than the first, and the image of a point about 0.6
 LEAST_SNR = 5.0  # of the light lost over an edge, against the noise of a pixel over the root of its radius
 LONGEST_EDGE = 32.0  # px of radius: along a longer one the sky's own structure is no smaller
-LIMB_STEP = 1.4  # times the loss beside an edge. A halo's steady slope gives one.
+LIMB_STEP = 1.55  # times the loss beside an edge. A halo's steady slope gives one, and its speckles up to 1.5.
+FAINTEST_LIMB = 0.03  # of the peak: the zone that adaptive optics corrects has a sharp edge too, at up to 0.02
 RING_ZONE = 3.0  # FWHM outside the edge of a point, within which another edge is its diffraction ring
 UNSHARP, BROAD = 0.6, 4.0  # the share of the broad light that is taken out, and its Gaussian sigma in FWHM
 FAINTEST_PRIMARY = 0.03  # of a field star's flux: a fainter patch may be a ghost, or a clump in its halo
@@ -139,15 +140,23 @@ def strongest(smooth: Array, noise: float, stars: tuple[tuple[float, float], ...
     return None
 
 
-def _step_level(smooth: Array, mask: Array, blur: float) -> float | None:
-    """The light on a mask's edge, if plainly more is lost across it than over the same distance on either side."""
-    box = Box.holding(mask).grown(int(4 * blur)) & Box.of(mask.shape)
-    outside, inside = (ndimage.distance_transform_edt(part[box.slices]) / blur for part in (~mask, mask))
-    bands = [smooth[box.slices][np.abs(outside - inside - at) < 0.4] for at in (-2.4, -0.8, 0.8, 2.4)]
-    if not all(band.size for band in bands):
+def _step_level(smooth: Array, mask: Array, known: Array, blur: float) -> float | None:
+    """The light on a mask's edge, if plainly more is lost across it than over the same distance on either side.
+
+    An isophote follows a limb only roughly, so the step is sought along each normal. Where the edge runs beside the
+    part already `known`, it shows nothing new.
+    """
+    rim = mask & ~ndimage.binary_erosion(mask)
+    places = np.array(np.nonzero(rim & (ndimage.distance_transform_edt(~known) > 2 * blur)))
+    if places.shape[1] < rim.sum() / 5:
         return None
-    deep, inner, outer, far = (float(band.mean()) for band in bands)
-    return (inner + outer) / 2 if inner - outer > LIMB_STEP * (abs(deep - inner) + abs(outer - far)) / 2 else None
+    inward = np.array(np.gradient(smoothed(mask.astype(np.float32), blur)))[:, places[0], places[1]]
+    steps = np.linspace(3.2, -3.2, 17)[:, None] * blur / (np.hypot(*inward) + 1e-9)
+    light = ndimage.map_coordinates(smooth, places[:, None] + steps * inward[:, None], order=1, mode="nearest")
+    loss = light[:-3] - light[3:]
+    steepness = loss[3:-3] / ((np.abs(loss[:-6]) + np.abs(loss[6:])) / 2 + 1e-9)
+    level = float(smooth[rim].mean())
+    return level if np.median(steepness.max(0)) > LIMB_STEP and level > FAINTEST_LIMB * smooth[known].max() else None
 
 
 def outermost_limb(primary: Sighting, width: float, noise: float) -> tuple[float, Array]:
@@ -166,7 +175,7 @@ def outermost_limb(primary: Sighting, width: float, noise: float) -> tuple[float
             if (
                 mask[primary.mask].mean() > 0.5
                 and _is_closed(mask)
-                and (rim := _step_level(primary.smooth, mask, blur))
+                and (rim := _step_level(primary.smooth, mask, body, blur))
             ):
                 level, body, radius = rim, mask | primary.mask, edge.radius + blur
     return level, body

@@ -142,7 +142,7 @@ def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary, found: Sur
     return Candidate(
         source.x,
         source.y,
-        covariance[:2, :2] + np.eye(2) * photocentre_variance(field.width, primary.flags),
+        covariance[:2, :2] + np.eye(2) * photocentre_variance(field.width, primary.flags, core_doubt(primary.doubt)),
         float(-2.5 * np.log10(source.flux / field.body.sum())),
         dmag_error(source.flux / np.sqrt(covariance[2, 2] + 1e-30), core_doubt(primary.doubt), limb / field.width),
         peak.snr,

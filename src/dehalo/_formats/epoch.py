@@ -42,7 +42,7 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
     position = track.position + minute * track.velocity
     noise = epoch.frames.peak_covariance(float(np.hypot(*position))) / snr**2
     # The photocentre's error is much the same in every frame, so it does not average down.
-    common = np.eye(2) * photocentre_variance(float(np.median([view.width_mas for view in views])), flags)
+    common = np.eye(2) * photocentre_variance(epoch.frames.width_mas, flags, found.doubt)
     row = {
         "track": number,
         "mjd": None if epoch.mjd is None else epoch.mjd + minute / MINUTES_PER_DAY,

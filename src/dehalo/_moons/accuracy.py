@@ -8,9 +8,10 @@ import numpy as np
 
 from dehalo._numerics.arrays import Array
 
-# The photocentre's error in FWHM per axis, however bright the moon, as benchmarks/frames.py measures it. A small body
-# hides the PSF's core, and saturation hides the body.
-CENTRE_ERRORS = {"": 0.012, "barely_resolved": 0.016, "unresolved": 0.04, "saturated": 0.07, "core_hidden": 0.3}
+# The photocentre's error in FWHM per axis, however bright the moon. Light that the PSF's core may or may not hold moves
+# it, so it grows with the core's doubt. That does not hold where the frame hides the body's limb.
+SHIFT_PER_DOUBT = 0.3
+CENTRE_ERRORS = {"unresolved": 0.04, "saturated": 0.07, "core_hidden": 0.3}
 SMALL = frozenset({"unresolved", "barely_resolved"})  # the flags of a primary whose speckles look like moons
 LEAST_DOUBT = 0.04  # of a moon's flux: the scatter of the fitted PSF's peak about the true one, under real speckles
 LIMB_LIGHT = 0.3  # mag at one FWHM from the limb, where a moon takes up some of the light of the body
@@ -25,9 +26,10 @@ def position_covariance(response: Array) -> Array:
     return axes / np.maximum(curvatures, centre**-2.0) @ axes.T  # no peak is wider than its stamp
 
 
-def photocentre_variance(width: float, flags: Iterable[str]) -> float:
-    """Per axis, in the square of the unit of `width`, the PSF's FWHM."""
-    return (width * max(CENTRE_ERRORS.get(flag, 0) for flag in ("", *flags))) ** 2
+def photocentre_variance(width: float, flags: Iterable[str], doubt: float) -> float:
+    """Per axis, in the square of the unit of `width`, the PSF's FWHM. `doubt` is as `core_doubt` gives it."""
+    listed = [CENTRE_ERRORS[flag] for flag in flags if flag in CENTRE_ERRORS]
+    return (width * max(listed, default=SHIFT_PER_DOUBT * doubt)) ** 2
 
 
 def core_doubt(fitted: float) -> float:
