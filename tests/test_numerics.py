@@ -13,7 +13,7 @@ from dehalo._numerics.convolve import Grid, correlate, gradient, gradient_adjoin
 from dehalo._numerics.geometry import Geometry
 from dehalo._numerics.noise import fit_noise
 from dehalo._numerics.points import Source, Stamp, fwhm
-from dehalo._numerics.robust import CAUCHY_GAMMA, cauchy_weight, median3
+from dehalo._numerics.robust import CAUCHY_GAMMA, Zones, cauchy_weight, median3
 from dehalo._psf.prior import SmoothPrior, without_speckles
 from dehalo._psf.step import Estimate, PsfProblem, psf_step
 
@@ -206,3 +206,10 @@ def test_the_extreme_round_each_pixel_is_scipys(corners):
     image, near = np.random.default_rng(0).normal(size=(9, 12)), ndimage.generate_binary_structure(2, 1 + corners)
     for ours, theirs in ((np.minimum, ndimage.minimum_filter), (np.maximum, ndimage.maximum_filter)):
         np.testing.assert_array_equal(round_each(ours, image, corners=corners), theirs(image, footprint=near))
+
+
+def test_zones_hold_their_pixels_in_order_of_the_coordinate():
+    coordinate = np.random.default_rng(0).normal(0, 5, (40, 40)).astype(np.float32)
+    zones = Zones.of(coordinate, np.ones(coordinate.shape, bool), least=50, width=1)
+    ordered = np.concatenate([np.sort(values) for values in zones.samples(coordinate)])
+    np.testing.assert_array_equal(ordered, np.sort(coordinate.ravel()))

@@ -39,14 +39,22 @@ class Pupil:
     def step(self) -> float:
         return self.frames.width_mas / SAMPLES_PER_FWHM
 
-    def onto(self, index: int, image: Array, origin: Array, order: int = 5) -> Array:
+    def _order(self, given: int | None) -> int:
+        """Of the spline. Beside a point the frames keep their whole halo, of which a cubic one would leave too much."""
+        return given if given is not None else 5 if self.frames.views[0].read_plain else 3
+
+    def onto(self, index: int, image: Array, origin: Array, order: int | None = None) -> Array:
         """An image of one frame whose primary is at the pixel `origin`."""
         centre = np.full(2, self.side // 2)
-        return _resample(image, self.step * self.frames.pupil[index], origin, centre, (self.side,) * 2, order)
+        return _resample(
+            image, self.step * self.frames.pupil[index], origin, centre, (self.side,) * 2, self._order(order)
+        )
 
-    def back(self, index: int, image: Array, order: int = 5) -> Array:
+    def back(self, index: int, image: Array, order: int | None = None) -> Array:
         view, matrix = self.frames.views[index], np.linalg.inv(self.step * self.frames.pupil[index])
-        return _resample(image, matrix, np.full(2, self.side // 2), view.geometry.origin, view.shape, order)
+        return _resample(
+            image, matrix, np.full(2, self.side // 2), view.geometry.origin, view.shape, self._order(order)
+        )
 
     def spectrum(self, index: int, stamp: Array, shift: Array | float = 0.0) -> Array:
         """Of a stamp of one frame, whose origin is `shift` from its middle pixel."""

@@ -98,6 +98,12 @@ def _with_slopes(images: Array) -> Array:
     return np.concatenate([images, [along_y, along_x, *np.gradient(along_y), np.gradient(along_x, axis=1)]])
 
 
+def _between_rings(shares: Array, images: Array, below: Array, beyond: Array) -> Array:
+    """The sum of the images, with `shares` that run from those of the ring `below` each pixel to those of the next."""
+    inner, outer = np.take_along_axis(np.tensordot(shares, images, 1), np.array([below, below + 1]), 0)
+    return inner + beyond * (outer - inner)
+
+
 def _exchange(pupil: Pupil, members: Array, moon: Array) -> tuple[Array, Array]:
     """What casts a pattern of speckles into each member's map, and what reads it from there. `moon` is its spectrum.
 
@@ -150,8 +156,7 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
             )
             shares[index, own, others] = found[: others.sum()]
             table.append(found.astype(np.float32))
-        mix = np.transpose(table)[:, below] + (ring - below).astype(np.float32) * np.diff(table, axis=0).T[:, below]
-        patterns.append((mix * predictions).sum(0) * fade)
+        patterns.append(_between_rings(np.array(table), predictions, below, (ring - below).astype(np.float32)) * fade)
 
     variance = _variance_left(np.where(roots > 0, (images[:count] - patterns) * noise * roots, np.nan), radius)
     cleaned = [

@@ -14,6 +14,12 @@ from dehalo._numerics.arrays import Array, Box
 IMPRINT_REACH = 6.0  # FWHM round a source: the stamps that are read lie within it
 
 
+def _waves(cycles: Array) -> Array:
+    """`exp(2 pi i cycles)`, in single precision, which is ten times quicker."""
+    phases = (2 * np.pi * cycles).astype(np.float32)
+    return np.cos(phases) + 1j * np.sin(phases)
+
+
 @dataclass(frozen=True)
 class Group:
     """The subtraction in one group of frames, which is linear. `members` are its frames, and then the stars.
@@ -41,8 +47,7 @@ class Group:
         moons that is subtracted from it, and the waves that move a spectrum from the moon's place to the origin.
         """
         count, radius = len(places), np.linalg.norm(places, axis=1)
-        phases = (2 * np.pi * places @ self.band).astype(np.float32)
-        waves, noise = np.cos(phases) + 1j * np.sin(phases), np.interp(radius, np.arange(self.noise.size), self.noise)
+        waves, noise = _waves(places @ self.band), np.interp(radius, np.arange(self.noise.size), self.noise)
         ring = np.interp(radius, self.radii, np.arange(self.radii.size))
         mix = np.maximum(1 - np.abs(ring[:, None] - np.arange(self.radii.size)), 0).astype(np.float32)
         shares = np.einsum("ir,rij->ij", mix, self.shares[:, :, :count]) * seen * noise[:, None] / noise
@@ -58,7 +63,7 @@ class Group:
         """
         spared, images, waves = self.passed(places, seen)
         if shifts is not None:
-            waves = waves * np.exp(2j * np.pi * shifts @ self.band)
+            waves = waves * _waves(shifts @ self.band)
         return spared - (images * waves).real.sum(1)
 
 
@@ -116,5 +121,5 @@ class Imprint:
         if index in self.others and not (part := near & box).empty:
             (spectrum, (kx, ky)), (rows, columns) = self.others[index], part.coordinates()
             x, y = view.geometry.origin.tolist()
-            down, along = np.exp(2j * np.pi * (rows - y) * ky), np.exp(2j * np.pi * (columns - x) * kx[:, None])
+            down, along = _waves((rows - y) * ky), _waves((columns - x) * kx[:, None])
             image[part.within(box)] -= ((down * spectrum) @ along).real

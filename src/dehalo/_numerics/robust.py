@@ -57,6 +57,13 @@ def _inner_median3(padded: Array) -> Array:
     )
 
 
+def _in_order(indices: Array, values: Array) -> Array:
+    """By rising value. Both are packed into one integer, since numpy sorts several times faster than it ranks."""
+    bits = values.astype(np.float32).view(np.int32)
+    rising = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64)
+    return np.sort(rising << 32 | indices) & 0xFFFFFFFF
+
+
 @dataclass(frozen=True)
 class Zones:
     """Pixels grouped by a coordinate such as the distance from the limb, for statistics that vary along it."""
@@ -69,7 +76,7 @@ class Zones:
     def of(coordinate: Array, use: Array, *, least: int, width: float, growth: float = 0.2, most: int = 20000) -> Zones:
         """Zones of at least `least` pixels, `width` wide plus `growth` of the coordinate, thinned to `most`."""
         pixels = np.flatnonzero(use)
-        pixels = pixels[np.argsort(coordinate.ravel()[pixels], kind="stable")]
+        pixels = _in_order(pixels, coordinate.ravel()[pixels])
         ordered = coordinate.ravel()[pixels]
         members, centres, start = [], [], 0
         while start < pixels.size:
