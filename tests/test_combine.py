@@ -84,6 +84,17 @@ def test_a_peak_among_speckles_that_flare_is_less_rare_than_among_those_that_dip
     assert rarity(1) < 0.8 * rarity(-1)
 
 
+def test_a_faint_track_that_flickers_is_less_rare_and_a_bright_one_is_still_a_moon():
+    def best(snr, swing):
+        def source(index, minute, geometry):
+            return geometry.to_pixels(np.array([300.0, minute])), snr * (1 + swing * (-1) ** index)
+
+        return combine(make_views(8, 3, [source]), SETTINGS).found[0]
+
+    assert best(3, 0).false_alarm < 1e-4 < best(3, 0.9).false_alarm
+    assert best(100, 0.5).identity.kind == "moon"
+
+
 def test_the_search_in_strips_equals_whole_stacks():
     views = make_views(5, turn_deg=15)
     frames, maps = Frames.of(views, np.arange(-2, 3) * 8.0), [view.read() for view in views]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from dehalo._combine.throughput import Subtraction
 from dehalo._combine.tracks import Track
@@ -24,6 +24,8 @@ from dehalo._numerics.robust import clipped_spread
 RADIAL_SHIFTS = np.linspace(-1.8, 1.8, 5)
 BESIDE = np.linspace(1.5, 3.5, 5)  # from a track, clear of its own core: about 50 independent samples
 BESIDE_CHANCE = 1.1  # an rms up to this is chance
+FLICKER_CHANCE = 0.05  # the share of faint moons whose frames differ enough to count against them
+MOST_FLICKER = 2.0  # beyond it, the changes are a bright source's own
 MOST_TURNS = 120
 PRIOR_FREEDOM = 15.0  # of the spread that the weights predict, which is right to about a fifth
 CLEARANCE = 2.5  # from the track itself
@@ -102,6 +104,15 @@ def _restlessness(frames: Frames, maps: Sequence[Maps], track: Track) -> float:
     return float(np.sqrt(np.minimum(snr**2, CLIP**2).sum() / max(snr.size, 1)))
 
 
+def _flicker(track: Track, kept: Array) -> float:
+    """The rms S/N by which a track's frames differ from one steady source, over what chance allows. Speckles flare."""
+    if (freedom := np.count_nonzero(track.weight) - 1) < 2:
+        return 0.0
+    flux = track.steady_flux()
+    left = flux - kept * track.mean(flux * kept) / max(track.mean(kept**2), 1e-6)
+    return min(float(np.sqrt(track.weight @ left**2 / special.chdtri(freedom, FLICKER_CHANCE))), MOST_FLICKER)
+
+
 def shuffled_tail(terms: Array) -> Array:
     """The Gaussian sigma as rare as each of `LEVELS`, for the sum of one random term from each row, of unit variance.
 
@@ -157,7 +168,7 @@ def null_of(frames: Frames, maps: Sequence[Maps], subtraction: Subtraction, trac
     skew = max(skew, _skewness(values) * np.sum(shares**3))
     rare = np.minimum(shuffled_tail(terms), as_gaussian(LEVELS, skew, np.array(1e9)))
     rare = np.sqrt(freedom * np.log1p(rare**2 / freedom))  # Student's t, as the spread is measured
-    rough = max(_restlessness(frames, maps, track) / spread / BESIDE_CHANCE, 1)
+    rough = max(_restlessness(frames, maps, track) / spread / BESIDE_CHANCE, _flicker(track, kept), 1)
     rare = np.interp(LEVELS / rough, LEVELS, rare)
     return Null(
         noise / max(track.mean(kept), 1e-3), rare, kept, float(noise * np.sqrt(track.weight.sum())), spread, overlap
