@@ -59,7 +59,7 @@ class Window:
         doubt += np.broadcast_to(data.doubt, data.good.shape)[part]
         return Window(
             box,
-            Data(data.signal[part], data.good[part], data.saturated[part], doubt),
+            Data(data.signal[part], data.good[part], data.saturated[part], data.points[part], doubt),
             replace(cut, sky=model.sky[part] + light - cut.light),
         )
 

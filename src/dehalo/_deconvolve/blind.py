@@ -17,6 +17,7 @@ from dehalo._deconvolve.soundness import DIVERGED, judge
 from dehalo._deconvolve.sources import find_sources
 from dehalo._deconvolve.weights import fit_sky, measure_noise, weigh
 from dehalo._deconvolve.wings import core_shape, first_mu, fit_halos, fit_wings
+from dehalo._moons.outliers import point_light
 from dehalo._numerics.arrays import Array, Box, reframe, taper
 from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid, smoothed
@@ -168,10 +169,8 @@ def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
 
     The object has no light beyond its limb, unless what the fit leaves shows that it must: then the fit starts again.
     """
-    data, noise = (
-        Data(frame.signal(), frame.good, frame.saturated, frame.excess_variance()),
-        frame.noise.scaled(1 / frame.plateau),
-    )
+    signal, noise = frame.signal(), frame.noise.scaled(1 / frame.plateau)
+    data = Data(signal, frame.good, frame.saturated, point_light(signal, core.diffraction), frame.excess_variance())
     core = _freed(frame, data, noise, core, settings) if core.nature == Nature.FEATURED else core
     room = np.zeros(data.good.shape, bool)
     for _ in range(MOST_STARTS):

@@ -33,12 +33,13 @@ class Settings:
 class Data:
     """`signal` is the frame less its first background. Where `saturated`, it is only a lower bound.
 
-    `doubt` is a variance to add to the noise.
+    `points` is its `point_light`, and `doubt` a variance to add to the noise.
     """
 
     signal: Array
     good: Array
     saturated: Array
+    points: Array
     doubt: Array | float = 0.0
 
 

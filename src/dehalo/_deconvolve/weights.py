@@ -38,7 +38,8 @@ def weigh(data: Data, model: Model, noise: Noise, correlation: float) -> Weights
     """The weights of a model's residuals. A saturated pixel loses its weight as the model rises above it."""
     residual, variance = model.residual(data), noise.variance(model.light)
     moons, root = np.abs(model.light - model.halo), data.good / np.sqrt(variance)
-    outliers = sharp_outliers(residual * root, core_of(model.psf, model.grid.offsets, 3), moons=moons * root)
+    core = core_of(model.psf, model.grid.offsets, 3)
+    outliers = sharp_outliers(residual * root, core, moons=np.maximum(moons, data.points) * root)
     # A speckle is an image of the body, so its contrast falls with the body's area.
     contrast = MISFIT + min(model.width / model.diameter, 1) ** 2
     robust = robust_weight(residual, variance, np.float32(contrast) * model.halo + moons)

@@ -18,7 +18,7 @@ from dehalo._moons.accuracy import core_doubt, dmag_error, photocentre_variance
 from dehalo._moons.errors import POINT_SKEW, spot_share
 from dehalo._moons.field import Field
 from dehalo._moons.matched import FILTER_RADIUS, RESPONSE_RADII
-from dehalo._moons.outliers import sharp_outliers
+from dehalo._moons.outliers import point_light, sharp_outliers
 from dehalo._moons.shapes import LIMB_ZONE, Kind
 from dehalo._moons.survey import NEAREST, Peak, Survey, is_settled, survey, worth_modelling
 from dehalo._numerics.arrays import Array, Box, reframe
@@ -98,8 +98,9 @@ def _field(frame: Frame, fit: Deconvolved) -> Field:
     unit, box = np.float32(frame.plateau), Box.holding(fit.body > 0)
     moons, core = np.maximum(fit.moons, 0), core_of(fit.psf, fit.grid.offsets, 3)
     root = np.sqrt(fit.weight / (1 + fit.weight * fit.noise.eta * moons)).astype(np.float32)
-    outliers = sharp_outliers(np.where(frame.good, fit.residual - fit.moons, 0) * root, core, moons=moons * root)
     data = np.where(frame.good, frame.image - fit.background, 0) / unit
+    points = np.maximum(moons, point_light(data, fit.diffraction) * unit)
+    outliers = sharp_outliers(np.where(frame.good, fit.residual - fit.moons, 0) * root, core, moons=points * root)
     stiffness = Rings.of(fit.grid.offsets).paint(2 * fit.mu)
     return Field(
         data,

@@ -86,7 +86,7 @@ def chances(field: Field, cleaned: Cleaned, matched: MatchedFilter, errors: Erro
     # The speckles of sources are those of a point.
     far = cleaned.weight * stray_variance(field.grid, field.smooth_psf, width, cleaned.sources, 0.0)
     near = np.nan_to_num(1 - np.square(errors.own / errors.wider))
-    skew += EXPONENTIAL_SKEW * np.minimum(2 * far * (1 - matched.speckled) + near, 1)
+    skew = np.fmax(skew, EXPONENTIAL_SKEW * np.minimum(2 * far * (1 - matched.speckled) + near, 1))
     length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
     trials = trials_at(whole.radius(*field.centre), matched.searched, length)
     plain = Chance(skew, errors.scatter.freedom, trials, matched.searched.sum() / length**2)

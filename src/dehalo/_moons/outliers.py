@@ -21,11 +21,18 @@ def sharpness(core: Array) -> float:
     return float(core.max() / median3(core).flat[core.argmax()] - 1)
 
 
+def point_light(signal: Array, diffraction: float) -> Array:
+    """The light in peaks that are about as narrow as a PSF, and no single pixels. `diffraction` is lambda/D in px."""
+    smooth = median3(signal)
+    return smooth - ndimage.grey_opening(smooth, 2 * int(diffraction) + 1)
+
+
 def sharp_outliers(whitened: Array, core: Array, *, moons: Array | float = 0.0) -> Array:
     """Hot and dead pixels, clusters and cosmic rays, with the neighbours that an earlier interpolation spilt them into.
 
-    A moon is spared however bright, as the allowance grows with its own light. `moons` is the light of the sources
-    that were already subtracted, in the same units: their misfit is spared too, and so is a limb that fits badly.
+    A moon is spared however bright, as the allowance grows with its own light. `moons` is the light of points that
+    the model may hold already, as sources or as speckles, in the same units. What it leaves of one is the sharp top
+    alone, so that is spared too.
     """
     outliers, margin = np.zeros(whitened.shape, bool), SHARPNESS_MARGIN * max(sharpness(core), 0.25)
     first = median3(whitened)
