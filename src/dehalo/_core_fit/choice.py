@@ -12,7 +12,7 @@ from scipy.spatial import distance
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.joint import Joint, Pixels, Point, moon_height
 from dehalo._core_fit.result import Limb, Nature
-from dehalo._core_fit.solve import Solution, solve
+from dehalo._core_fit.solve import MISFIT_COST, Solution, solve
 from dehalo._core_fit.spots import Spotted
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, reframe
@@ -130,7 +130,9 @@ def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> 
     A point's PSF can hold a moon and a body's cannot, so a moon that was left out would decide between the two.
     """
     both = _as_airless(window, family, first, [Source(*_sharpest_spot(window, alone), FIRST_MOON)])
-    if both.solution.evidence < alone.solution.evidence + 2 * DECISIVE:  # on Hertha, a speckle gains up to 30
+    # On Hertha a speckle gains up to 30. Where the model misfits, any freedom gains about what those pixels cost.
+    slack = 2 * DECISIVE + MISFIT_COST * both.solution.unexplained * window.pixels.rows.size
+    if both.solution.evidence < alone.solution.evidence + slack:
         return alone
     body = reframe(family.image(both.solution.body), family.box, window.whole)
     moons = tuple(replace(spot, blur=0.0) for spot in both.spots)

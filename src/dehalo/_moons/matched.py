@@ -148,10 +148,10 @@ class MatchedFilter:
         return correlate(weighted, self.spectra.image(self.spectra.psf * self.spectra.colour)) / self.information
 
     def response(self, source: Source, strength: float) -> Array:
-        """The flux map of a source near the origin, on a stamp."""
+        """The flux map of a source near the origin, on a stamp. Its far rings are left out: they would be peaks."""
         spectra, left = self.spectra, self.spectra.left(strength)
         spectrum = source.spectrum(*spectra.frequencies) * np.abs(spectra.psf) ** 2 * spectra.colour * left
-        window = taper(Box.centred((spectra.side,) * 2).radius(), FILTER_RADIUS * self.width)
+        window = taper(Box.centred((spectra.side,) * 2).radius(), RESPONSE_RADIUS * self.width)
         return spectra.image(spectrum / spectra.energy(left)) * window
 
     def typical_response(self, where: Array | None = None) -> Array:
@@ -159,7 +159,7 @@ class MatchedFilter:
         strength = self.strength[::4, ::4] if where is None or not where.any() else self.strength[where]
         image = self.response(Source(0, 0, 1), float(np.median(strength)))
         box = Box.around(0, 0, int(np.ceil(RESPONSE_RADIUS * self.width)))
-        return reframe(image, Box.centred(image.shape), box) * taper(box.radius(), RESPONSE_RADIUS * self.width)
+        return reframe(image, Box.centred(image.shape), box)
 
 
 def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilter:

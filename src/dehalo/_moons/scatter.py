@@ -18,6 +18,7 @@ LEAST_AREA = 25.0  # of a zone
 LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
 LOCAL_CHANCE = 1.17  # a local spread up to this is chance
 ROUGH_CHANCE = 1.5  # a local variance of the pixels up to this is chance
+SPECKLE_WINDOW, SPECKLE_FREEDOM = 1.0, 8.0
 CLIP = 4.0  # sigma: higher peaks may be moons
 
 
@@ -60,6 +61,23 @@ def rough_patches(whitened: Array, use: Array, outliers: Array, width: float) ->
     labels, marks, side = segments(outliers), np.zeros(whitened.shape, np.float32), 2 * int(width) + 1
     marks.flat[np.flatnonzero(labels)[np.unique(labels[labels > 0], return_index=True)[1]]] = side**2
     return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1) + np.maximum(ndimage.uniform_filter(marks, side) - 1.5, 0))
+
+
+def bright_speckles(contrast: Array, limb: Array, width: float, use: Array) -> Array:
+    """The variance of the speckles at each pixel over its usual value, given the `contrast` that was fitted to them.
+
+    Speckles follow Student's distribution. Where one is far brighter than the rest, as a ghost is, so is what its fit
+    leaves: `(nu + P / <P>) / (nu + 1)`, with P the local power of the contrast and <P> that of the contour.
+    """
+    known = use.astype(np.float32)
+    power = smoothed(np.square(contrast) * known, SPECKLE_WINDOW * width) / (
+        smoothed(known, SPECKLE_WINDOW * width) + 1e-3
+    )
+    zones = Zones.of(limb, use, least=int(LEAST_AREA * width**2), width=width, growth=0.25)
+    if not zones.members:
+        return np.ones_like(power)
+    usual = zones.paint([max(np.median(values), 1e-12) for values in zones.samples(power)])
+    return np.maximum((SPECKLE_FREEDOM + power / usual) / (SPECKLE_FREEDOM + 1), 1)
 
 
 def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scatter:
