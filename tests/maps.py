@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from dehalo._combine.views import Maps, View
+from dehalo._combine.views import Maps, Plain, View
 from dehalo._inventory.orientation import sky_matrix
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.geometry import Geometry
@@ -47,7 +47,8 @@ def make_views(count, seed=0, sources=(), *, step_minutes=4.0, turn_deg=2.0, dit
         mjd = 60000 + minute / 1440 if timed else None
         maps = Maps(flux.astype("f4"), weight.astype("f4"), np.zeros((SIDE // 2, SIDE // 2), "f4"))
         read = partial(copy, maps)  # the copy shares its arrays, so a test can change them
-        views.append(View(f"f{index:02d}", mjd, geometry, True, box.shape, read, response[None], body, WIDTH, peaks))
+        images = read, partial(Plain, maps.flux, response), response[None], body
+        views.append(View(f"f{index:02d}", mjd, geometry, True, box.shape, *images, WIDTH, peaks))
     return views
 
 

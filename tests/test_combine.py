@@ -236,7 +236,9 @@ def test_a_points_frames_are_subtracted_as_they_came_and_not_as_their_own_fits_l
         for index, lost in enumerate(make_views(8, 5)):
             raw = views[index].read().flux.copy(), views[index].responses[0]
             views[index].read().flux[...] += 3 * lost.read().flux
-            views[index] = replace(views[index], read_plain=(lambda raw=raw: Plain(*raw)) if plain else None)
+            views[index] = replace(
+                views[index], read_plain=lambda raw=raw: Plain(*raw), flags=("barely_resolved",) * plain
+            )
         return combine(views, SETTINGS).found[0]
 
     fitted, raw = found(plain=False), found(plain=True)
@@ -349,6 +351,7 @@ def test_a_track_too_faint_to_claim_is_listed_and_left_for_the_orbit_search():
 
 
 def of_a_point(views, **changes):
+    changes = {"flags": ("barely_resolved",)} | changes
     raw = [(view.read().flux.copy(), view.responses[0]) for view in views]
     for view, (image, _) in zip(views, raw, strict=True):
         view.add_source(image, Box.of(view.shape), view.geometry.origin, 1.0)
@@ -369,6 +372,16 @@ def test_a_ghost_beside_a_point_is_subtracted_and_hides_no_moon():
         return found.snr
 
     assert snr(ghost=True) > 0.8 * snr(ghost=False)
+
+
+def test_a_frame_whose_fit_made_a_body_of_a_point_counts_like_the_others():
+    views = speckled(8, 4, [moon((300, 100), (0.3, 0), 12.0)], turn_deg=5)
+    views = of_a_point(views, flags=("unresolved",))
+    # Under too sharp a PSF, its own map has too little flux and too much weight.
+    wrong = views[3].read()
+    wrong = replace(wrong, flux=wrong.flux / 5, weight=wrong.weight * 25)
+    views[3] = replace(views[3], read=lambda: wrong, flags=(), diameter_mas=150.0)
+    assert combine(views, SETTINGS).found[0].contrast == pytest.approx(12 * ERROR, rel=0.15)
 
 
 def test_a_moon_beside_a_point_is_dimmed_by_the_size_that_the_point_may_have():

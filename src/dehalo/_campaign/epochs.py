@@ -12,7 +12,6 @@ import numpy as np
 from dehalo._combine.views import SPECKLE_STEP, Maps, Plain, View
 from dehalo._errors import DataError
 from dehalo._formats.products import Product, read_images
-from dehalo._moons.accuracy import SMALL
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.earth import Site
 from dehalo._numerics.geometry import Geometry
@@ -53,13 +52,13 @@ def read_view(path: Path, name: str) -> View:
         on_sky=facts["matrix"] is not None,
         shape=images["DENOMINATOR"].shape,
         read=partial(_read_maps, path),
+        read_plain=partial(_read_plain, path),
         responses=images["RESPONSES"],
         body=images["BODY"],
         width=figures["psf_fwhm_px"],
         peaks=product.state["peaks"],
         skew=product.state["skew"],
         doubt=product.state["doubt"],
-        read_plain=partial(_read_plain, path) if SMALL.intersection(figures["flags"].split()) else None,
         pupil_pa_deg=facts["pupil_pa_deg"],
         flags=(*figures["flags"].split(), *facts.get("header_flags", ())),
         scale_err=facts.get("scale_err"),

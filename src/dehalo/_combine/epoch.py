@@ -66,11 +66,9 @@ def _has_diversity(frames: Frames, settings: Settings) -> bool:
 
 def _plan(frames: Frames, settings: Settings, star_velocity: Array | None) -> Plan:
     diverse = _has_diversity(frames, settings)
-    if not (point := diverse and is_point(frames)):
-        views, stars = (tuple(replace(view, read_plain=None) for view in part) for part in (frames.views, frames.stars))
-        frames = replace(frames, views=views, stars=stars)
     if diverse:
-        bank = PointBank.of(frames) if point else MapBank()
+        frames = replace(frames, point=is_point(frames))
+        bank = PointBank.of(frames) if frames.point else MapBank()
         frames = through_best_filter(frames, bank, min(TYPICAL_SPEED, settings.max_speed_mas_min))
     width = frames.width_mas
     maps, grid = trusted_maps(frames), SkyGrid.covering(frames.views, settings.radius_mas)
@@ -135,7 +133,7 @@ def _with_frames_own(plan: Plan, found: Found) -> Found:
     gains = [
         peak["gain"] for peak in peaks if peak and peak["kind"] == "moon" and peak["snr"] > SHAPE_SNR and "gain" in peak
     ]
-    shown = 2 * len(gains) > np.count_nonzero(track.weight) and not views[0].read_plain
+    shown = 2 * len(gains) > np.count_nonzero(track.weight) and not plan.frames.point
     return found.scaled(float(np.median(gains))) if shown else found
 
 

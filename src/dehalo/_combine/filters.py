@@ -89,7 +89,7 @@ def _through(frames: Frames, bank: Bank, mix: Array) -> Frames:
     """The frames under a `mix` of the bands, or under one for each of `RESPONSE_RADII`."""
     rows = np.broadcast_to(mix, (RESPONSE_RADII.size, bank.usual.size))
     views, stars = ([bank.filtered(view, rows) for view in part] for part in (frames.views, frames.stars))
-    return Frames.of(views, frames.minutes, stars)
+    return Frames.of(views, frames.minutes, stars, point=frames.point)
 
 
 def _stacks(frames: Frames, bands: Sequence[Stage], offsets: Array) -> Array:
@@ -119,9 +119,9 @@ def _read_once(frames: Frames) -> Frames:
     """A shelf gives a frame's images far faster than its file does."""
     every = (*frames.views, *frames.stars)
     maps = Shelf((index, view.read()) for index, view in enumerate(every))
-    plain = Shelf((index, view.read_plain()) for index, view in enumerate(every) if view.read_plain)
+    plain = Shelf((index, view.read_plain()) for index, view in enumerate(every) if frames.point)
     views = [
-        replace(view, read=partial(maps.__getitem__, i), read_plain=view.read_plain and partial(plain.__getitem__, i))
+        replace(view, read=partial(maps.__getitem__, i), read_plain=partial(plain.__getitem__, i))
         for i, view in enumerate(every)
     ]
     return replace(frames, views=tuple(views[: len(frames.views)]), stars=tuple(views[len(frames.views) :]))
@@ -130,7 +130,8 @@ def _read_once(frames: Frames) -> Frames:
 def through_best_filter(frames: Frames, bank: Bank, speed: float) -> Frames:
     """The frames under the filter that gives a moon of this speed the highest S/N once the speckles are subtracted."""
     chosen = np.arange(0, len(frames.views), -(-len(frames.views) // GROUP))
-    few = _read_once(Frames.of([frames.views[index] for index in chosen], frames.minutes[chosen], frames.stars))
+    views = [frames.views[index] for index in chosen]
+    few = _read_once(Frames.of(views, frames.minutes[chosen], frames.stars, point=frames.point))
     usual, unsteady = bank.heights(few)
     singly = [_through(few, bank, band) for band in np.eye(bank.usual.size)]
     subtracted = [cleaned(one, Pupil.of(one), trusted_maps(one)) for one in singly]

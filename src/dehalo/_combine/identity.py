@@ -79,7 +79,7 @@ def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Ident
     suspect = "a detector defect" in alike or any(view.barely_resolved for view in frames.views)
     coincides = np.hypot(*track.velocity) * frames.span > frames.width_mas  # it moves just as the field turns
     kind = "ambiguous" if tied or coincides or (would_have_moved and suspect) else "moon"
-    ghostly = kind == "ambiguous" and "a speckle" in alike + tied and frames.views[0].read_plain is not None
+    ghostly = kind == "ambiguous" and "a speckle" in alike + tied and frames.point
     return Identity(kind, note, track, ghostly)
 
 

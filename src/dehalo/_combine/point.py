@@ -28,14 +28,14 @@ SMALL_BODY = 1.6  # across
 
 
 def is_point(frames: Frames) -> bool:
-    """Whether most frames show a point, or a body so small that its speckles are points whichever way it has turned."""
-    small = ["unresolved" in view.flags or view.diameter_mas < SMALL_BODY * view.width_mas for view in frames.views]
-    return bool(np.mean(np.logical_and(small, [view.read_plain is not None for view in frames.views])) > 0.5)
+    """Whether the primary is a point, or so small that its speckles are points whichever way it has turned."""
+    small = [view for view in frames.views if view.barely_resolved and view.diameter_mas < SMALL_BODY * view.width_mas]
+    return bool(_points(frames)) or 2 * len(small) > len(frames.views)
 
 
 def _points(frames: Frames) -> list[View]:
     """The frames that show a point, if there are enough for the primary to be its own PSF: any doubt favours that."""
-    points = [view for view in frames.views if "unresolved" in view.flags and view.read_plain]
+    points = [view for view in frames.views if "unresolved" in view.flags]
     return points if 3 * len(points) >= len(frames.views) else []
 
 
@@ -72,16 +72,13 @@ class PointBank:
 
     def heights(self, frames: Frames) -> tuple[Array, Array]:
         """A band is in doubt as far as its height changes from frame to frame, against that of the broadest."""
-        heights = np.array([middle(self._cores(view, view.read_plain())) for view in frames.views if view.read_plain])
+        heights = np.array([middle(self._cores(view, view.read_plain())) for view in frames.views])
         usual, rows = np.abs(heights).mean(0), (RESPONSE_RADII.size, 1)
         return np.tile(usual, rows), np.tile(np.std(heights / usual - (heights / usual)[:, -1:], 0), rows)
 
     def filtered(self, view: View, mix: Array) -> View:
-        """A frame that shows a larger body keeps its own map."""
-        if (read_plain := view.read_plain) is None:
-            return view
         width, box = self.width_mas / view.geometry.scale_mas, Box.centred(view.responses[0].shape)
-        cores = np.tensordot(mix, self._cores(view, plain := read_plain()), 1)
+        cores = np.tensordot(mix, self._cores(view, plain := view.read_plain()), 1)
         heights = np.maximum(middle(cores), np.abs(cores).max((1, 2)) / 2)  # a spoilt core may have a hole
         view = replace(view, width=width, diameter_mas=self.diameter_mas)
 
@@ -89,7 +86,7 @@ class PointBank:
             return mixed(view, self._bands(view, image), mix / heights[:, None])
 
         def read() -> Maps:
-            maps, separation, flux = view.read(), view.separation(), filtered(read_plain().image)
+            maps, separation, flux = view.read(), view.separation(), filtered(view.read_plain().image)
             inner = Box.of(view.shape).grown(-int(2 * BAND_EDGES[-1] * width))  # further out it leaves the frame
             seen = reframe(maps.weight[inner.slices] > 0, inner, Box.of(view.shape))
             zones = Zones.of(separation, seen, least=int(RING_AREA / 2 * width**2), width=width / 2, growth=0.1)
@@ -111,7 +108,7 @@ def deblurred(frames: Frames, found: Found) -> Found:
     `sum R(u) exp(pi^2 u^2 d^2 / 8) / sum R(u)`. There R is the transform of the filter's response, and `d` the
     primary's diameter. Any `d` up to the frames' upper limit is taken as equally likely.
     """
-    if not (points := _points(frames)):
+    if not (frames.point and (points := _points(frames))):
         return found
     separation, ratios = float(np.hypot(*found.track.position)), []
     for view in points[:: 1 + len(points) // GROUP]:

@@ -41,7 +41,7 @@ class Pupil:
 
     def _order(self, given: int | None) -> int:
         """Of the spline. Beside a point the frames keep their whole halo, of which a cubic one would leave too much."""
-        return given if given is not None else 5 if self.frames.views[0].read_plain else 3
+        return given if given is not None else 5 if self.frames.point else 3
 
     def onto(self, index: int, image: Array, origin: Array, order: int | None = None) -> Array:
         """An image of one frame whose primary is at the pixel `origin`."""

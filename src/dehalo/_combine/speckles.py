@@ -109,7 +109,7 @@ def _exchange(pupil: Pupil, members: Array, moon: Array) -> tuple[Array, Array]:
 
     Beside a point the maps are the pattern itself.
     """
-    if pupil.frames.views[0].read_plain:
+    if pupil.frames.point:
         return (same := np.ones((members.size, *moon.shape), np.complex64)), same
     bodies = np.array([pupil.body(index) for index in members])
     sharp = moon * np.hypot(*frequencies((pupil.side,) * 2)) ** 2
@@ -144,11 +144,12 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
     worth = np.minimum(4 * 2 * moons.sum((1, 2)) ** 2 / np.square(moons).sum((1, 2)) / pupil.side**2, 1)
     moons[..., 1:] *= 2  # the half of the plane that a real transform leaves out
     casts, reads = _exchange(pupil, members, moons[-1])
-    plain, spectra, patterns = views[0].read_plain is not None, reads * fft.rfft2(images), []
+    spectra, patterns = None if pupil.frames.point else reads * fft.rfft2(images), []
     shares, spared = np.zeros((len(radii), count, len(members))), np.ones((len(radii), count))
     for own in range(count):
         others, table = np.arange(len(members)) != own, []
-        predictions = _with_slopes(images[others] if plain else fft.irfft2(casts[own] * spectra[others], shape))
+        exchanged = images[others] if spectra is None else fft.irfft2(casts[own] * spectra[others], shape)
+        predictions = _with_slopes(exchanged)
         for index, window in enumerate(windows):
             use = (window > 0) & (roots[own, ::2, ::2] > 0)
             found, spared[index, own] = _regression(

@@ -47,7 +47,7 @@ class Plain:
 
 @dataclass(frozen=True)
 class View:
-    """One frame. `read` gives its maps. Of a small primary, `read_plain` gives the image itself.
+    """One frame. `read` gives its maps, and `read_plain` the image itself.
 
     `responses` are the flux maps of a unit source at `RESPONSE_RADII`, and `peaks` are the frame's own candidates, as
     table rows. `skew` is that of its speckles, and `doubt` the relative error that its PSF leaves in a flux. Without
@@ -60,13 +60,13 @@ class View:
     on_sky: bool
     shape: tuple[int, int]
     read: Callable[[], Maps]
+    read_plain: Callable[[], Plain]
     responses: Array
     body: Array  # centred on the pixel nearest to the photocentre
     width: float
     peaks: list[dict[str, Any]]
     skew: float = 0.0
     doubt: float = 0.0
-    read_plain: Callable[[], Plain] | None = None
     wings: Array | None = None  # of a point: its map's highest value at each whole FWHM from it
     pupil_pa_deg: float | None = None
     flags: tuple[str, ...] = ()
@@ -168,17 +168,22 @@ def pupil_matrices(views: Sequence[View]) -> Array:
 
 @dataclass(frozen=True)
 class Frames:
-    """The frames of an epoch in order of time, at `minutes` from its middle, and the frames of its PSF `stars`."""
+    """The frames of an epoch in order of time, at `minutes` from its middle, and the frames of its PSF `stars`.
+
+    Beside a `point`, the maps are filtered copies of the frames themselves.
+    """
 
     views: tuple[View, ...]
     minutes: Array
     stars: tuple[View, ...]
     width_mas: float
     pupil: Array  # `pupil_matrices` of the views, then of the stars
+    point: bool = False
 
     @staticmethod
-    def of(views: Sequence[View], minutes: Array, stars: Sequence[View] = ()) -> Frames:
-        return Frames(tuple(views), minutes, tuple(stars), typical_width(views), pupil_matrices([*views, *stars]))
+    def of(views: Sequence[View], minutes: Array, stars: Sequence[View] = (), *, point: bool = False) -> Frames:
+        pupil = pupil_matrices([*views, *stars])
+        return Frames(tuple(views), minutes, tuple(stars), typical_width(views), pupil, point)
 
     @property
     def span(self) -> float:

@@ -17,7 +17,6 @@ from dehalo._formats.cells import limit_rows, offset_cells
 from dehalo._formats.products import write_images
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import write_table
-from dehalo._moons.accuracy import SMALL
 from dehalo._moons.shapes import Kind
 from dehalo._numerics.geometry import Geometry
 
@@ -101,8 +100,9 @@ def write_detection(
         "OWN_ERROR": detection.own_error,
         "SPECKLED": detection.speckled,
         "PLAIN": detection.plain,
+        "HALO": detection.halo,
         "OUTLINE": primary.mask,
-    } | ({"HALO": detection.halo} if SMALL.intersection(primary.flags) else {})
+    }
     mean_scale = float(np.sqrt(abs(np.linalg.det(facts["matrix"])))) if facts["matrix"] else facts["scale_mas"]
     centre = _on_sky(primary, primary.centre, facts["matrix"], calibrated.distortion)
     figures = {
