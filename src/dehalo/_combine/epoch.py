@@ -17,9 +17,10 @@ from dehalo._combine.stack import SkyGrid, Stack, velocity_grid
 from dehalo._combine.tracks import Reader, linked_moons
 from dehalo._combine.views import Frames, View
 from dehalo._detect.limits import Limits, detection_limits
-from dehalo._moons.accuracy import core_doubt
+from dehalo._moons.accuracy import blur_error, core_doubt
 from dehalo._moons.matched import RESPONSE_RADII
 from dehalo._numerics.arrays import Array
+from dehalo._numerics.points import FWHM_PER_SIGMA
 
 MINUTES_PER_DAY = 1440
 LEAST_FRAMES = 4  # for motion alone to part moons from speckles
@@ -117,6 +118,16 @@ def _core_doubt(frames: Frames) -> float:
     return core_doubt(float(np.median(points or [view.doubt for view in frames.views])))
 
 
+def _blur_doubt(plan: Plan, found: Found) -> float:
+    """A peak of Gaussian width `l` loses `s^2 / l^2` of the relative error of the PSF's variance `s^2`.
+
+    Under the PSF itself as filter that is a half, which the core's doubt holds already. A sharper filter loses more.
+    """
+    width, diameter = plan.frames.width_mas, float(np.median([view.diameter_mas for view in plan.frames.views]))
+    length = plan.trials.length(float(np.hypot(*found.track.position)))
+    return blur_error(width, diameter) * max((width / FWHM_PER_SIGMA / length) ** 2 - 0.5, 0)
+
+
 def _with_frames_own(plan: Plan, found: Found) -> Found:
     """A track with what its frames measured themselves: everything if there is one, and else its trail and width."""
     views, track = plan.frames.views, found.track
@@ -133,8 +144,11 @@ def _with_frames_own(plan: Plan, found: Found) -> Found:
     gains = [
         peak["gain"] for peak in peaks if peak and peak["kind"] == "moon" and peak["snr"] > SHAPE_SNR and "gain" in peak
     ]
-    shown = 2 * len(gains) > np.count_nonzero(track.weight) and not plan.frames.point
-    return found.scaled(float(np.median(gains))) if shown else found
+    if plan.frames.point:
+        return found
+    if 2 * len(gains) > np.count_nonzero(track.weight):
+        return found.scaled(float(np.median(gains)))
+    return replace(found, blur_doubt=_blur_doubt(plan, found))
 
 
 def _final(plan: Plan, found: Found) -> Found:

@@ -81,6 +81,7 @@ class Found:
     cutouts: Array
     false_alarm: float = 1.0
     doubt: float = 0.0  # the relative error that the PSF's core leaves in its flux
+    blur_doubt: float = 0.0  # and what is added if that flux is a mere height, with no width fitted
     snr_given: float | None = None  # by the only frame
 
     @property

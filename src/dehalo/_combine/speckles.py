@@ -14,14 +14,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 
 from dehalo._combine.pupil import SAMPLES_PER_FWHM, Pupil
+from dehalo._combine.regression import SLOPES, Ring, regression, with_slopes
 from dehalo._combine.throughput import Group
 from dehalo._combine.views import Maps
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import frequencies
-from dehalo._numerics.robust import cauchy_weight, spread
 
 # Lengths are in FWHM of the PSF.
 GROUP, MOST_STARS = 18, 6  # frames
@@ -31,29 +31,6 @@ PATCH = 1.5  # the Gaussian sigma over which a variance is measured
 CLIP = 3.0  # sigma: the most that one sample counts in it
 MEDIAN_CHI2 = np.float32(0.455)
 RESTLESS = 1.5  # times its ring's: a local variance up to this is chance
-UNEQUAL = 1.0  # the rms, beforehand, by which the frames' shares in a prediction differ, over their mean
-SLOPES, SLOPE_ERROR = 5, 0.15  # the count of the terms for a shift and a blur, and their rms, in samples
-
-
-def _regression(target: Array, predictions: Array, weight: Array, worth: float) -> tuple[Array, float]:
-    """The shares of the predictions that best give the target, and the share of a source that their freedom spares.
-
-    Each value is `worth` that many independent samples. A ring has few, so the shares are drawn towards their mean.
-    """
-    samples, shares = worth * weight.sum(), np.zeros(len(predictions))
-    if samples < 2:
-        return shares, 1.0
-    count = len(predictions) - SLOPES
-    usual = np.eye(count) * (UNEQUAL / count) ** 2 + 1 / count**2  # their sum is about one
-    stiffness = linalg.block_diag(np.linalg.inv(usual), np.eye(SLOPES) / SLOPE_ERROR**2)
-    for _ in range(3):  # a moon or a defect that fits badly loses its weight
-        left = target - shares @ predictions
-        trust = weight * cauchy_weight(left / np.float32(2 * spread(left[weight > 0]) + 1e-9))
-        gram = (predictions * trust) @ predictions.T / trust.sum()
-        variance = float(trust @ np.square(left) / trust.sum()) + 1e-12
-        inverse = np.linalg.inv(gram + stiffness * variance / samples)
-        shares = inverse @ (predictions @ (trust * target) / trust.sum())
-    return shares, 1 - np.trace(inverse @ gram) / samples
 
 
 def _ring_medians(image: Array, radius: Array) -> Array:
@@ -89,13 +66,6 @@ def _variance_left(sigma: Array, radius: Array) -> Array:
     patch = local(np.nansum(np.minimum(squares, CLIP**2), 0), counts, PATCH)
     flicker = local(np.nan_to_num(middle) / MEDIAN_CHI2, np.minimum(counts, 1), 0.5) / RESTLESS
     return usual * np.maximum(np.maximum(patch, flicker), 1)
-
-
-def _with_slopes(images: Array) -> Array:
-    """The predictions of a frame's speckles, and five more for how their mean changes with a small shift or blur,
-    since no frame's centre and body are known exactly."""
-    along_y, along_x = np.gradient(images.mean(0))
-    return np.concatenate([images, [along_y, along_x, *np.gradient(along_y), np.gradient(along_x, axis=1)]])
 
 
 def _between_rings(shares: Array, images: Array, below: Array, beyond: Array) -> Array:
@@ -137,6 +107,7 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
         radii.append(radii[-1] + max(RING * SAMPLES_PER_FWHM, RING_GROWTH * radii[-1]))
     ring = np.interp(radius, radii, np.arange(len(radii))).astype(np.float32)
     below, fade = np.minimum(ring.astype(int), len(radii) - 2), np.clip((pupil.side / 2 - radius) / 6, 0, 1)
+    beyond = (ring - below).astype(np.float32)
     windows = [(np.maximum(1 - np.abs(ring - index) / 1.5, 0) * (fade > 0))[::2, ::2] for index in range(len(radii))]
 
     moons = np.abs([pupil.spectrum(members[0], views[0].response(at * pupil.step)) for at in radii])
@@ -147,17 +118,17 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
     spectra, patterns = None if pupil.frames.point else reads * fft.rfft2(images), []
     shares, spared = np.zeros((len(radii), count, len(members))), np.ones((len(radii), count))
     for own in range(count):
-        others, table = np.arange(len(members)) != own, []
+        others = np.arange(len(members)) != own
         exchanged = images[others] if spectra is None else fft.irfft2(casts[own] * spectra[others], shape)
-        predictions = _with_slopes(exchanged)
-        for index, window in enumerate(windows):
+        predictions = with_slopes(exchanged, noise)
+        rings = []
+        for window, each in zip(windows, worth, strict=True):
             use = (window > 0) & (roots[own, ::2, ::2] > 0)
-            found, spared[index, own] = _regression(
-                images[own, ::2, ::2][use], predictions[:, ::2, ::2][:, use], window[use], worth[index]
-            )
-            shares[index, own, others] = found[: others.sum()]
-            table.append(found.astype(np.float32))
-        patterns.append(_between_rings(np.array(table), predictions, below, (ring - below).astype(np.float32)) * fade)
+            values = images[own, ::2, ::2][use], predictions[:, ::2, ::2][:, use], window[use]
+            rings.append(Ring(*values, float(each * window[use].sum())))
+        table, spared[:, own] = regression(rings)
+        shares[:, own, others] = table[:, :-SLOPES]
+        patterns.append(_between_rings(table.astype(np.float32), predictions, below, beyond) * fade)
 
     variance = _variance_left(np.where(roots > 0, (images[:count] - patterns) * noise * roots, np.nan), radius)
     cleaned = [

@@ -31,7 +31,11 @@ COMPLETENESS_CARDS = {
 
 def _dmag_error(epoch: Epoch, found: Found, snr: float) -> float:
     radius = np.median([view.diameter_mas for view in epoch.frames.views]) / 2
-    return dmag_error(snr, found.doubt, (np.hypot(*found.track.position) - radius) / epoch.frames.width_mas)
+    return dmag_error(
+        snr,
+        np.hypot(found.doubt, found.blur_doubt),
+        (np.hypot(*found.track.position) - radius) / epoch.frames.width_mas,
+    )
 
 
 def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:

@@ -14,6 +14,7 @@ SHIFT_PER_DOUBT = 0.3
 CENTRE_ERRORS = {"unresolved": 0.04, "saturated": 0.07, "core_hidden": 0.3}
 SMALL = frozenset({"unresolved", "barely_resolved"})  # the flags of a primary whose speckles look like moons
 LEAST_DOUBT = 0.04  # of a moon's flux: the scatter of the fitted PSF's peak about the true one, under real speckles
+BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
 LIMB_LIGHT = 0.3  # mag at one FWHM from the limb, where a moon takes up some of the light of the body
 
 
@@ -30,6 +31,11 @@ def photocentre_variance(width: float, flags: Iterable[str], doubt: float) -> fl
     """Per axis, in the square of the unit of `width`, the PSF's FWHM. `doubt` is as `core_doubt` gives it."""
     listed = [CENTRE_ERRORS[flag] for flag in flags if flag in CENTRE_ERRORS]
     return (width * max(listed, default=SHIFT_PER_DOUBT * doubt)) ** 2
+
+
+def blur_error(width: float, diameter: float) -> float:
+    """The relative error of the variance of a PSF of this FWHM, as a body of this diameter measures it."""
+    return float(np.interp(width / max(diameter, width), (0.2, 1), BLUR_ERROR))
 
 
 def core_doubt(fitted: float) -> float:

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from dehalo._moons.accuracy import blur_error
 from dehalo._numerics.arrays import Array, Box, centroid, extended, reframe
 from dehalo._numerics.body import diameter, limb_distance
 from dehalo._numerics.convolve import Grid
@@ -26,7 +27,6 @@ FAINTEST_HALO = 1.0  # times the noise of a pixel
 FADE = 5.0  # FWHM
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
 CORE_ERROR = 0.007
-BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
 MOST_STEPS, PROBE_STEPS = 20, 10
 MOST_SPOTS = 10
 RESOLVED = 1.75  # FWHM across: beside a smaller body a moon looks like a speckle
@@ -125,7 +125,7 @@ class Field:
 
     @property
     def blur_error(self) -> float:
-        return float(np.interp(self.width / self.diameter, (0.2, 1), BLUR_ERROR))
+        return blur_error(self.width, self.diameter)
 
     @cached_property
     def halo(self) -> Array:
