@@ -22,9 +22,12 @@ def sharpness(core: Array) -> float:
 
 
 def point_light(signal: Array, diffraction: float) -> Array:
-    """The light in peaks that are about as narrow as a PSF, and no single pixels. `diffraction` is lambda/D in px."""
+    """The light in peaks that are about as narrow as a PSF, and no single pixels. `diffraction` is lambda/D in px.
+
+    The median and the opening leave about half of such a peak's height, so that is doubled.
+    """
     smooth = median3(signal)
-    return smooth - ndimage.grey_opening(smooth, 2 * int(diffraction) + 1)
+    return 2 * (smooth - ndimage.grey_opening(smooth, 2 * int(diffraction) + 1))
 
 
 def sharp_outliers(whitened: Array, core: Array, *, moons: Array | float = 0.0) -> Array:
