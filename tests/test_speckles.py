@@ -8,6 +8,7 @@ from scipy import ndimage
 from support import SMALL, moon_scene
 
 import dehalo
+from dehalo._numerics.arrays import Box
 from dehalo._simulate.scene import add_noise
 
 TINY = replace(SMALL, body_radius=3.0)
@@ -87,3 +88,28 @@ def test_a_hot_pixel_in_a_smoothed_frame_is_no_moon():
     image = noisy(moon_scene(6, ()).scene.render([(95.2, 90.6, 7.0)]))
     image[25, 30] += 25 * SMALL.read_noise
     only_moon(ndimage.gaussian_filter(image, 1.1), 95.2, 90.6)
+
+
+CALM = replace(SMALL, peak=2e5, residual_rad=0.5, static_rad=0.2)
+
+
+def test_the_top_of_a_bright_moon_that_the_psf_took_up_is_no_defect():
+    scene = moon_scene(3, (), replace(CALM, body_radius=1.4, static_rad=0.4)).scene
+    x, y = np.add(scene.photocentre, (11.3, 9.4))
+    peaks = dehalo.reduce_frame(noisy(scene.render([(x, y, 2.2)]))).candidates
+    assert list(peaks["kind"][np.hypot(peaks["x"] - x, peaks["y"] - y) < 3]) == ["moon"]
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_ghost_of_a_resolved_body_leaves_no_moon(seed):
+    scene = moon_scene(seed, (), replace(CALM, body_radius=6.0)).scene
+    haunted = replace(scene, psf=scene.psf + 0.05 * np.roll(scene.psf, (17, 24), (0, 1)))
+    assert len(dehalo.reduce_frame(noisy(haunted.render())).moons) == 0
+
+
+def test_a_bright_moon_has_no_rings_in_the_map():
+    scene = moon_scene(2, (), replace(CALM, size=160, body_radius=16.0, peak=1e5)).scene
+    x, y = np.add(scene.photocentre, (31, 9.4))
+    sigma = dehalo.reduce_frame(noisy(scene.render([(x, y, 6.0)]))).sigma
+    assert sigma[round(y), round(x)] > 100
+    assert np.nanmax(np.abs(sigma[np.abs(Box.of(sigma.shape).radius(x, y) - 16.5) < 3.5])) < 4
