@@ -17,7 +17,7 @@ from dehalo._formats.atomic import write_json, write_text
 from dehalo._inventory.epochs import in_time_order, psf_stars
 from dehalo._inventory.grouping import PIXEL_KEYS, Calibrations
 from dehalo._inventory.listing import list_files
-from dehalo._workflow import ledger
+from dehalo._workflow import ledger, staleness
 from dehalo._workflow.briefs import StoredRows, brief_receipts
 from dehalo._workflow.plan import check_format, make_plan
 from dehalo._workflow.schedule import write_plan
@@ -53,6 +53,22 @@ def calls_to_plan_one_more(folder, count):
         jobs = write_plan(make_plan(config, root), root, config["run"], cores=2)
     assert [ledger.rule_of(key) for key in jobs].count("calibrate") == 1
     return pstats.Stats(profile).total_calls
+
+
+def test_looking_at_the_last_plans_jobs_beforehand_finds_the_same_work(tmp_path):
+    for index in range(3):
+        write_frame(tmp_path / "raw" / f"f{index}.fits", seed=index + 1, minute=index)
+    config, root = settings(inputs=[tmp_path / "raw"]), tmp_path / "out"
+    pretend_to_run(keys := write_plan(plan := make_plan(config, root), root, config["run"]), plan, root)
+    assert staleness.undone_jobs(root, keep_intermediates=True) == set()
+    lost = next(key for key in keys if ledger.rule_of(key) == "detect")
+    (root / ledger.products_of(lost)[0]).unlink()
+    write_frame(tmp_path / "raw" / "f2.fits", seed=4, minute=2)
+    undone, plan = staleness.undone_jobs(root, keep_intermediates=True), make_plan(config, root)
+    standing = staleness.examine(plan, root, keep_intermediates=True, undone=undone)
+    assert undone == {lost}
+    assert standing == staleness.examine(plan, root, keep_intermediates=True)
+    assert [ledger.rule_of(key) for key in standing.reasons].count("detect") == 2
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ from dehalo._workflow.outcome import last_words
 from dehalo._workflow.plan import check_format, code_digests, make_plan
 from dehalo._workflow.processes import few_collections
 from dehalo._workflow.schedule import write_plan
-from dehalo._workflow.workers import apart
+from dehalo._workflow.workers import apart, meanwhile
 
 LAST_FINISH_LEVEL = 3
 LINES_AFTER_A_STOP = 15
@@ -108,7 +108,10 @@ def _plan(config: Config, arguments: Namespace) -> int:
     whole = not cluster and not os.environ.get("SNAKEMAKE_PROFILE")
 
     def count() -> int:
-        return len(write_plan(make_plan(config, root), root, config["run"], cores=cores, cluster=cluster, whole=whole))
+        options = config["run"]
+        with meanwhile(lambda: staleness.undone_jobs(root, keep_intermediates=options["keep_intermediates"])) as look:
+            plan, undone = make_plan(config, root), look()
+        return len(write_plan(plan, root, options, cores=cores, cluster=cluster, whole=whole, undone=undone))
 
     code_digests()  # here, or a later pass would sign what this process has imported with the digests of newer code
     try:

@@ -110,10 +110,24 @@ def pending(plan: Plan, root: Path, *, keep_intermediates: bool) -> dict[str, st
     return {key: _what_changed(key, plan, root) if reason == NO_RECEIPT else reason for key, reason in reasons.items()}
 
 
-def examine(plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collection[str] = ()) -> Standing:
-    """It reads each receipt and looks at each product once. `forced` are names of rules or products."""
+def undone_jobs(root: Path, *, keep_intermediates: bool) -> set[str]:
+    """Of the last plan. This needs no new plan, so the disk can be read while that is being made."""
+    jobs = ledger.planned_jobs(root).items()
+    return {key for key, wanted in jobs if not is_done(key, wanted, root, intermediates=keep_intermediates)}
+
+
+def examine(
+    plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collection[str] = (), undone: set[str] | None = None
+) -> Standing:
+    """It reads each receipt and looks at each product once. `forced` are names of rules or products.
+
+    Given the `undone_jobs`, it looks only at those and at the jobs whose recipe is new.
+    """
     reasons, shelved, folder = {}, [], str(root)
+    before = {} if undone is None or forced else ledger.planned_jobs(root)
     for key, wanted in plan.signatures.items():
+        if before.get(key) == wanted and key not in (undone or ()):
+            continue
         receipt = _read_whole(f"{folder}/{ledger.receipt_path(key)}", wanted)
         if not receipt and can_unshelve(key, wanted, root):
             receipt = (root / ledger.shelved_path(key)).read_bytes()

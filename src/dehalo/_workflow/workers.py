@@ -7,8 +7,8 @@ import os
 import runpy
 import sys
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -84,21 +84,33 @@ def _answer(line: Connection, task: Callable[[], Any]) -> None:
         line.send((None, error))
 
 
-def apart(task: Callable[[], Result]) -> Result:
-    """Do a task in a process of its own, so that all its memory goes back to the system. Its exception is raised here.
+@contextmanager
+def meanwhile(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Start a task in a process of its own, and give a function that waits for its result or raises its exception.
 
     `ChildProcessError` says that it was killed.
     """
     worker = _fork(lambda line: _answer(line, task))
+
+    def outcome() -> Result:
+        try:
+            result, error = worker.line.recv()
+        except EOFError:
+            raise ChildProcessError from None
+        if error:
+            raise error
+        return cast(Result, result)
+
     try:
-        result, error = worker.line.recv()
-    except EOFError:
-        raise ChildProcessError from None
+        yield outcome
     finally:
         worker.end()
-    if error:
-        raise error
-    return cast(Result, result)
+
+
+def apart(task: Callable[[], Result]) -> Result:
+    """Do a task in a process of its own, so that all its memory goes back to the system."""
+    with meanwhile(task) as outcome:
+        return outcome()
 
 
 class Workers:
