@@ -44,6 +44,8 @@ RULES: dict[str, tuple[str, Any]] = {
     "twins": ("_moons.errors.from_twins", lambda field, flux, error: 0 * flux),
     "bright sources": ("_moons.errors.round_sources", lambda field, flux, error: 0 * flux),
     "rough patches": ("_moons.survey.rough_patches", lambda whitened, *_: np.ones_like(whitened)),
+    "bright speckles": ("_moons.survey.bright_speckles", lambda contrast, *_: np.ones_like(contrast)),
+    "points' tops": ("_detect.candidates.point_light", lambda signal, _: 0 * signal),
     "noisy patches": ("_moons.scatter.local_excess", lambda sigma, width: np.ones_like(sigma)),
     "crowds": ("_moons.chance.Chance.with_crowd", lambda chance, *_: chance),
     "ridges": ("_moons.survey.is_ridge", lambda *_: False),

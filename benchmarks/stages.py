@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -66,17 +67,18 @@ def one_stage(folder: Path, stage: str, size: int) -> None:
     (folder / stage).write_bytes(pickle.dumps(result))
 
 
-def one_size(folder: Path, size: int, patience: float) -> None:
-    costs, units = {}, []
-    for stage in STAGES:
+def one_size(folder: Path, size: int, patience: float, rounds: int) -> None:
+    """Each cost is the median of the rounds, and U that of a reading after every stage."""
+    runs, units = defaultdict(list), []
+    for stage in ["simulate", *list(STAGES)[1:] * rounds]:
         command = [
             sys.executable,
             "-c",
             f"import pathlib, stages; stages.one_stage(pathlib.Path({str(folder)!r}), {stage!r}, {size})",
         ]
-        costs[stage] = list(map(float, subprocess.check_output(command, cwd=Path(__file__).parent).split()))
+        runs[stage].append(list(map(float, subprocess.check_output(command, cwd=Path(__file__).parent).split())))
         units.append(unit_s((size, size)))
-    del costs["simulate"]
+    costs = {stage: np.median(values, 0) for stage, values in runs.items() if stage != "simulate"}
     unit, total, against = (
         float(np.median(units)),
         sum(seconds for stage, (seconds, _) in costs.items() if stage != "calibrate"),
@@ -114,8 +116,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--patience", type=float, default=12, help="stop the baseline at this many times our time; 0 skips it"
     )
+    parser.add_argument("--rounds", type=int, default=5, help="times that each stage is run")
     arguments = parser.parse_args()
     row("Side", "U (ms)", *list(STAGES)[1:], "Last three", "Baseline", header=True)
     for side in arguments.sizes:
         with tempfile.TemporaryDirectory() as scratch:
-            one_size(Path(scratch), side, arguments.patience)
+            one_size(Path(scratch), side, arguments.patience, arguments.rounds)
