@@ -6,8 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 

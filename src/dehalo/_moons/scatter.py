@@ -18,7 +18,7 @@ LEAST_AREA = 25.0  # of a zone
 LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
 LOCAL_CHANCE = 1.17  # a local spread up to this is chance
 ROUGH_CHANCE = 1.5  # a local variance of the pixels up to this is chance
-SPECKLE_WINDOW, SPECKLE_FREEDOM = 1.0, 8.0
+SPECKLE_FREEDOM = 4.0  # as in the fit of the core
 CLIP = 4.0  # sigma: higher peaks may be moons
 
 
@@ -63,16 +63,15 @@ def rough_patches(whitened: Array, use: Array, outliers: Array, width: float) ->
     return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1) + np.maximum(ndimage.uniform_filter(marks, side) - 1.5, 0))
 
 
-def bright_speckles(contrast: Array, limb: Array, width: float, use: Array) -> Array:
+def bright_speckles(contrast: Array, limb: Array, width: float, diameter: float, use: Array) -> Array:
     """The variance of the speckles at each pixel over its usual value, given the `contrast` that was fitted to them.
 
     Speckles follow Student's distribution. Where one is far brighter than the rest, as a ghost is, so is what its fit
-    leaves: `(nu + P / <P>) / (nu + 1)`, with P the local power of the contrast and <P> that of the contour.
+    leaves: `(nu + P / <P>) / (nu + 1)`. P is the contrast's power over the area of a speckle, which is that of the
+    body, and <P> is the median on the contour.
     """
-    known = use.astype(np.float32)
-    power = smoothed(np.square(contrast) * known, SPECKLE_WINDOW * width) / (
-        smoothed(known, SPECKLE_WINDOW * width) + 1e-3
-    )
+    known, window = use.astype(np.float32), max(diameter / 4, width)  # the rms extent of a disc along one axis
+    power = smoothed(np.square(contrast) * known, window) / (smoothed(known, window) + 1e-3)
     zones = Zones.of(limb, use, least=int(LEAST_AREA * width**2), width=width, growth=0.25)
     if not zones.members:
         return np.ones_like(power)
