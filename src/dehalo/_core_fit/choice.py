@@ -124,15 +124,22 @@ def _sharpest_spot(window: Window, alone: Fitted) -> tuple[float, float]:
     return x, y
 
 
+def _gain(window: Window, free: Fitted, plain: Fitted) -> float:
+    """The logarithm of the evidence for a `free` model over a `plain` one.
+
+    Where both misfit, any freedom gains about what the unexplained pixels cost. That much does not count.
+    """
+    misfit = MISFIT_COST * free.solution.unexplained * window.pixels.rows.size
+    return free.solution.evidence - plain.solution.evidence - misfit
+
+
 def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> Fitted:
     """The outline fitted again, with a moon at the sharpest spot beside it, if that is better.
 
     A point's PSF can hold a moon and a body's cannot, so a moon that was left out would decide between the two.
     """
     both = _as_airless(window, family, first, [Source(*_sharpest_spot(window, alone), FIRST_MOON)])
-    # On Hertha a speckle gains up to 30. Where the model misfits, any freedom gains about what those pixels cost.
-    slack = 2 * DECISIVE + MISFIT_COST * both.solution.unexplained * window.pixels.rows.size
-    if both.solution.evidence < alone.solution.evidence + slack:
+    if _gain(window, both, alone) < 2 * DECISIVE:  # on Hertha, a speckle gains up to 30
         return alone
     body = reframe(family.image(both.solution.body), family.box, window.whole)
     moons = tuple(replace(spot, blur=0.0) for spot in both.spots)
@@ -156,7 +163,7 @@ def best_model(
         point = _as_point(window, family, outline)
         psf = window.telescope.image(point.solution.psf)
         has_core = fwhm(psf, Box.centred(psf.shape)) < BLUNTEST_CORE * width or hidden
-        if length < RESOLVED or (has_core and point.solution.evidence > outline.solution.evidence + DECISIVE):
+        if length < RESOLVED or (has_core and _gain(window, outline, point) < -DECISIVE):
             return point
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
     marked = 2 * family.radius > FEATURELESS * width and outline.solution.body[-family.markings :].std() > MARKED
