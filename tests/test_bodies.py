@@ -10,6 +10,7 @@ from support import SMALL
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.start import fit_core
+from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Box
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, add_noise, make_body
@@ -117,6 +118,39 @@ def test_a_lit_hill_past_the_terminator_is_no_moon():
     assert_the_moon_alone(result, scene)
     (hill,) = result.candidates[np.hypot(result.candidates["x"] - x, result.candidates["y"] - y) < 2]
     assert (hill["kind"], hill["rival"]) == ("ambiguous", "limb")
+
+
+def test_a_hill_between_two_lobes_is_no_moon():
+    camera = replace(CAMERA, body_radius=27.0)
+    scene, _ = painted(lambda dx, dy: np.abs(dx) > 0.5, camera=camera)
+    y, x = ndimage.center_of_mass(scene.limb_distance() == 0)
+    result = dehalo.reduce_frame(add_noise(scene.render([MOON, (x, y, 5.0)]), camera, np.random.default_rng(1)))
+    assert_the_moon_alone(result, scene, centre_px=1.5)
+    assert np.hypot(result.candidates["x"] - x, result.candidates["y"] - y).min() < 2
+
+
+def test_a_dim_patch_of_ground_apart_from_the_body_belongs_to_it():
+    def albedo(dx, dy):
+        return (dx > 0) + 0.3 * (np.hypot((dx + 0.45) / 0.2, dy / 0.4) < 1)
+
+    scene, image = painted(albedo, camera=replace(CAMERA, body_radius=30.0))
+    assert_the_moon_alone(dehalo.reduce_frame(image), scene, centre_px=0.5)
+
+
+def test_a_bright_moon_beside_the_limb_is_no_patch_of_ground():
+    scene, _ = painted()
+    x, y = np.flatnonzero(scene.limb_distance()[80] == 0)[0] - 2 * CAMERA.sampling, 80
+    result = dehalo.reduce_frame(add_noise(scene.render([(x, y, 3.5)]), CAMERA, np.random.default_rng(1)))
+    assert result.moons["dmag"].tolist() == pytest.approx([3.5], abs=0.3)
+
+
+def test_a_free_object_starts_under_the_least_jitter_of_any_direction():
+    telescope = Telescope((64, 64), 3.0, 0.03)
+    values = telescope.prior(1.0)[0]
+    values[Telescope.JITTER] = -2, 1.5, 0  # drawn out along x
+    oval, least = telescope.jitter(values), telescope.jitter(Telescope.least_jitter(values))
+    np.testing.assert_allclose(least[:, 0], oval[:, 0], rtol=1e-4)
+    np.testing.assert_allclose(least[0, :5], oval[:5, 0], rtol=1e-4)
 
 
 def test_amplifier_glow_is_no_body():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from contourpy import contour_generator
-from scipy import ndimage
+from scipy.spatial import ConvexHull
 
 from dehalo._calibrate.frame import Frame
 from dehalo._calibrate.quality import with_bounds
@@ -19,7 +19,7 @@ from dehalo._numerics.points import FWHM_PER_SIGMA
 from dehalo._numerics.robust import spread
 
 BARELY_RESOLVED = 3.5  # FWHM across
-HIGH_PHASE = 0.04, 0.06  # diameters from the outline's centre to the photocentre, over which it comes to count
+HIGH_PHASE = 0.05, 0.07  # minor axes from the outline's centre to the photocentre, over which it comes to count
 TWILIGHT = 0.3  # diameters: so far past the terminator, a hill of a tenth of the radius is still lit
 
 
@@ -47,17 +47,24 @@ class Primary:
     flags: tuple[str, ...]
 
 
-def night_side(rim: Array, sunward: complex, diameter: float, width: float, whole: Box) -> Array:
-    """At a high phase angle, the strip behind each part of the body in which a peak may be a sunlit hill.
+def night_side(rim: Array, sunward: complex, diameter: float, width: float, whole: Box) -> tuple[Array, bool]:
+    """Where a peak may be a sunlit hill, and whether the phase angle seems high.
 
-    `rim` holds the outline's points, and `sunward` is the photocentre less the outline's centre, as x + iy.
+    That is between the body's lit parts, and at a high phase angle in a strip behind them too. `rim` holds the
+    outline's points, and `sunward` is the photocentre less the outline's centre, as x + iy.
     """
-    reach = TWILIGHT * diameter * np.interp(abs(sunward) / diameter, HIGH_PHASE, (0, 1))
-    if not (reach and rim.size):
-        return np.zeros(whole.shape, bool)
-    behind = np.subtract.outer(rim, sunward / abs(sunward) * np.arange(0, reach + 0.5, 0.5)).ravel()
-    columns, rows = (np.arange(side + 1) - 0.5 for side in whole.shape[::-1])
-    return ndimage.distance_transform_edt(np.histogram2d(behind.imag, behind.real, (rows, columns))[0] == 0) < width
+    night = np.zeros(whole.shape, bool)
+    if rim.size < 3:
+        return night, False
+    breadth = 2 * np.sqrt(rim.var() - abs(np.square(rim - rim.mean()).mean()))  # of an ellipse, its minor axis
+    high = float(np.interp(abs(sunward) / breadth, HIGH_PHASE, (0, 1)))
+    points = np.r_[rim, rim - high * TWILIGHT * diameter * np.exp(1j * np.angle(sunward))]
+    middle = points.mean()
+    box = Box.around(middle.real, middle.imag, int(np.abs(points - middle).max() + width) + 1) & whole
+    (rows, columns), night[box.slices] = box.coordinates(), True
+    for along_x, along_y, offset in ConvexHull(np.c_[points.real, points.imag]).equations:
+        night[box.slices] &= along_x * columns + along_y * rows + offset < high * width
+    return night, high > 0
 
 
 def largest_point(width: float, diffraction: float) -> float:
@@ -87,12 +94,13 @@ def measure_primary(frame: Frame, fit: Deconvolved, width: float, limb: Array, e
     sunward = (complex(*shaded) - complex(*centre)) * (
         size > BARELY_RESOLVED * width and not frame.saturated[mask].any()
     )
-    night = night_side(np.concatenate([np.zeros((0, 2)), *outlines]) @ [1, 1j], sunward, size, width, whole)
+    rim = np.concatenate([np.zeros((0, 2)), *outlines]) @ [1, 1j]
+    night, lopsided = night_side(rim, sunward, size, width, whole)
     flags = {
         "unresolved": point,
         "barely_resolved": not point and size < BARELY_RESOLVED * width,
         "saturated": bool(frame.saturated[limb < 2].any()),
-        "lopsided": bool((night & ~mask).any()),
+        "lopsided": lopsided,
         "core_hidden": fit.hidden,
         "cut_by_edge": bool(np.any(edge[mask] <= 2)),
         "not_converged": not fit.converged,
