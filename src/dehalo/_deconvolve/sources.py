@@ -52,7 +52,7 @@ def find_sources(
     if doubtful or sources != worth_modelling(field, found, least, most, on_trial=False):
         found = survey(field, sources, least, found)
         sources = worth_modelling(field, found, least, most, on_trial=False)
-        rings = _with_rings(room, found.crests, model)
+        rings = rings & _with_rings(room, found.crests, model)
     if ((ground := _lit_ground(data, model)) & ~room).any():  # until that is in the object, it bends the PSF too
         rings = room | ground
     return replace(model, sources=sources), rings
