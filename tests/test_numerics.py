@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+from dehalo._calibrate.quality import fill_holes
 from dehalo._deconvolve.object_step import EdgePrior, object_step
 from dehalo._detect import classic
 from dehalo._numerics.arrays import Box, opposite, round_each
@@ -19,6 +20,14 @@ from dehalo._psf.step import Estimate, PsfProblem, psf_step
 
 shapes = pytest.mark.parametrize("shape", [(32, 32), (33, 31), (24, 41)])
 BODY = Box(8, 17, 11, 18)
+
+
+def test_each_hole_is_filled_from_a_nearest_good_pixel():
+    good = np.random.default_rng(0).random((20, 30)) > 0.2
+    good[:6, 10:17] = False
+    rows, columns = np.indices(good.shape)
+    places = rows + 1j * columns
+    np.testing.assert_allclose(abs(fill_holes(places, good) - places), ndimage.distance_transform_edt(~good))
 
 
 def lopsided_psf(offsets, rng):

@@ -53,7 +53,15 @@ def fill_holes(image: Array, good: Array) -> Array:
     """The image with each bad pixel replaced by the nearest good one. For first guesses only, never for the fit."""
     if good.all():
         return image
-    return image[tuple(ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True))]
+    filled, holes = image.copy(), np.array(np.nonzero(~good))
+    for step in ((0, -1), (0, 1), (-1, 0), (1, 0)):  # most have a good neighbour, which is far quicker to find
+        beside = np.clip(holes.T + step, 0, np.subtract(good.shape, 1)).T
+        found = good[*beside]
+        filled[*holes[:, found]], holes = image[*beside[:, found]], holes[:, ~found]
+    if holes.size:
+        nearest = ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True)
+        filled[*holes] = image[*nearest[:, *holes]]
+    return filled
 
 
 def despiked(image: Array, good: Array) -> Array:

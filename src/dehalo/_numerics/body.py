@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -40,5 +42,12 @@ def limb_distance(body: Array) -> Array:
     part = body[box.slices]
     lit = outline(part)
     lit |= (part > 0) & (ndimage.distance_transform_edt(~lit) > 3)
-    outside = ~reframe(lit, box, Box.of(body.shape))
-    return ndimage.distance_transform_edt(outside).astype(np.float32)
+    return _distance_from(lit.tobytes(), box, body.shape)
+
+
+@lru_cache(1)  # the outline seldom changes from one step of a fit to the next
+def _distance_from(lit: bytes, box: Box, shape: tuple[int, ...]) -> Array:
+    outside = ~reframe(np.frombuffer(lit, bool).reshape(box.shape), box, Box.of(shape))
+    distance = ndimage.distance_transform_edt(outside).astype(np.float32)
+    distance.flags.writeable = False
+    return distance

@@ -30,12 +30,15 @@ class Source:
 
     def spectrum(self, ky: Array, kx: Array) -> Array:
         """Its Fourier transform before the PSF, at frequencies in cycles per pixel."""
-        out = self.flux * np.exp(-2j * np.pi * self.y * ky) * np.exp(-2j * np.pi * self.x * kx)
-        if self.trail_x or self.trail_y:
-            out *= np.sinc(kx * self.trail_x + ky * self.trail_y)
-        if self.blur:
-            spread = 1 + 2 * abs(self.blur) * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)
-            out *= 1 / spread if self.blur > 0 else spread
+        # As Python's floats, which leave the precision to the frequencies.
+        x, y, flux = float(self.x), float(self.y), float(self.flux)
+        trail_x, trail_y, blur = float(self.trail_x), float(self.trail_y), float(self.blur)
+        out = flux * np.exp(-2j * np.pi * y * ky) * np.exp(-2j * np.pi * x * kx)
+        if trail_x or trail_y:
+            out *= np.sinc(kx * trail_x + ky * trail_y)
+        if blur:
+            spread = 1 + 2 * abs(blur) * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)
+            out *= 1 / spread if blur > 0 else spread
         return out
 
     def moved(self, dx: float, dy: float) -> Source:
