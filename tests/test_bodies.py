@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage, signal
-from support import SMALL
+from support import SMALL, settings
 
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.start import fit_core
 from dehalo._core_fit.telescope import Telescope
+from dehalo._deconvolve.blind import deconvolve
+from dehalo._deconvolve.model import Settings
+from dehalo._detect.candidates import detect
 from dehalo._numerics.arrays import Box
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, add_noise, make_body
@@ -103,6 +106,15 @@ def test_a_named_source_is_the_primary():
 def test_a_brighter_star_is_not_the_primary_and_its_speckles_are_no_moons(seed):
     scene, image = with_a_star(seed)
     assert_the_moon_alone(dehalo.reduce_frame(image), scene, centre_px=1)
+
+
+def test_a_masked_pixel_does_not_lower_the_threshold_among_a_stars_speckles():
+    image = with_a_star(5)[1]
+    image[120, 120] = np.nan
+    frame, config = prepare(image), settings()
+    fit = deconvolve(frame, fit_core(frame), Settings(**config["deconvolve"]))
+    needed = detect(frame, fit, **config["detect"]).threshold
+    assert needed[120, 120] == pytest.approx(needed[120, 121], rel=0.1)
 
 
 def test_two_lobes_with_their_photocentre_on_neither_are_one_body():

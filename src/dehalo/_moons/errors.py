@@ -83,8 +83,8 @@ def chances(field: Field, cleaned: Cleaned, matched: MatchedFilter, errors: Erro
     skew = np.float32(POINT_SKEW) * np.fmax(
         field.pointedness * np.sqrt(matched.speckled), spot_share(field, errors.own)
     )
-    # The speckles of sources are those of a point.
-    far = cleaned.weight * stray_variance(field.grid, field.smooth_psf, width, cleaned.sources, 0.0)
+    # The speckles of sources are those of a point. The weight is the mean under a peak, whose own pixel may be masked.
+    far = matched.weight * stray_variance(field.grid, field.smooth_psf, width, cleaned.sources, 0.0)
     near = np.nan_to_num(1 - np.square(errors.own / errors.wider))
     skew = np.fmax(skew, EXPONENTIAL_SKEW * np.minimum(2 * far * (1 - matched.speckled) + near, 1))
     length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
