@@ -37,6 +37,8 @@ RULES: dict[str, tuple[str, Any]] = {
     "core's shape": ("_deconvolve.blind.core_shape", lambda psf, *_: 0 * psf),
     "held peak": ("_deconvolve.blind.HELD_CORE", 0),
     "rings": ("_deconvolve.blind.MOST_STARTS", 1),
+    "lit ground": ("_deconvolve.sources._lit_ground", lambda data, model: np.zeros_like(data.good)),
+    "least jitter": ("_core_fit.telescope.Telescope.least_jitter", lambda values: values),
     "robust weights": ("_deconvolve.weights.robust_weight", lambda residual, *_: np.ones_like(residual)),
     "model error": ("_deconvolve.weights.MODEL_ERROR", 0),
     "gain's range": ("_deconvolve.weights.ETA_RANGE", (0, 1e9)),
