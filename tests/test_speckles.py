@@ -1,6 +1,7 @@
 """Moons and speckles beside small bodies, and moons that look odd."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from scipy import ndimage
 from support import SMALL, moon_scene
 
 import dehalo
+from dehalo._moons.kinship import from_twins
 from dehalo._numerics.arrays import Box
+from dehalo._numerics.points import Source
 from dehalo._simulate.scene import add_noise
 
 TINY = replace(SMALL, body_radius=3.0)
@@ -38,6 +41,17 @@ def test_waffle_spots_are_no_moons_but_one_such_spot_is():
     waffle = [(x + dx, y + dy, 5.0 + 0.1 * index) for index, (dx, dy) in enumerate(spots)]
     assert len(dehalo.reduce_frame(noisy(scene.render(waffle))).moons) == 0
     only_moon(noisy(scene.render(waffle[:1])), *waffle[0][:2])
+
+
+@pytest.mark.parametrize(("own_halo", "twins"), [(0.1, True), (0.001, False)])
+def test_two_peaks_are_twins_only_round_a_spot_that_is_bright_enough_to_make_them(own_halo, twins):
+    flux, spots = np.zeros((64, 64)), [Source(32, 32, own_halo), Source(5, 9, 1.0)]
+    flux[32, [22, 42]] = 1
+    grid, error = SimpleNamespace(window=Box.of(flux.shape)), np.full(flux.shape, 0.05)
+    field = SimpleNamespace(
+        grid=grid, width=3.0, resolved=False, spots=spots, halo_of=lambda spot: spot.flux + 0 * flux
+    )
+    assert from_twins(field, flux, error).any() == twins
 
 
 def test_the_six_uneven_spots_of_a_segmented_mirror_are_no_moons():

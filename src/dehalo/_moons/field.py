@@ -8,7 +8,7 @@ flux is then equation 11, applied to what the most probable `s` leaves of the da
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import ndimage
@@ -103,15 +103,16 @@ class Field:
             for top in local_peaks(detail, max(float(detail.max()), 0) / MOST_SPOTS, margin)[:MOST_SPOTS]
         ]
 
+    def halo_of(self, spot: Source) -> Array:
+        """At each pixel, the flux of a moon as high as the halo of one of the `spots`."""
+        offsets, whole = self.grid.offsets, self.grid.window
+        light = reframe(self.smooth_psf, offsets.moved(*whole.nearest(spot.x, spot.y)), whole)
+        return spot.flux * light / self.smooth_psf.max()
+
     @cached_property
     def spot_halo(self) -> Array:
-        """The flux of a moon as high as the halo of the `spots`."""
-        offsets, whole = self.grid.offsets, self.grid.window
-        halo = np.zeros(whole.shape, np.float32)
-        for spot in self.spots:
-            row, column = whole.nearest(spot.x, spot.y)
-            halo = np.hypot(halo, spot.flux * reframe(self.smooth_psf, offsets.moved(row, column), whole))
-        return halo / self.smooth_psf.max()
+        """The same for all the `spots`, whose speckles add in quadrature."""
+        return reduce(np.hypot, map(self.halo_of, self.spots), np.zeros(self.grid.window.shape, np.float32))
 
     @cached_property
     def pointedness(self) -> float:

@@ -51,7 +51,8 @@ def from_twins(field: Field, flux: Array, error: Array) -> Array:
             continue
         places = (np.array(tops) - (spot.y, spot.x)) @ (1j, 1)
         misses = np.abs(places[:, None, None] - np.outer(places, TWIN_TURNS)).min(-1)
-        heights = np.array([min(flux[top], BRIGHTEST_SPECKLE * field.spot_halo[top]) for top in tops])
+        halo = field.halo_of(spot)
+        heights = np.array([min(flux[top], BRIGHTEST_SPECKLE * halo[top]) for top in tops])
         alike = heights > FAINTEST_TWIN * np.array([[flux[top]] for top in tops])
         twins = np.where(alike & (misses < TWIN_SLACK * np.abs(places)), heights, 0).max(1)
         for (row, column), twin in zip(tops, twins, strict=True):
