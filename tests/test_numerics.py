@@ -183,7 +183,7 @@ def test_algorithm_1_drops_isolated_outliers_and_those_by_the_body_but_not_a_moo
 def test_fast_filters_equal_scipy(shape):
     rng = np.random.default_rng(10)
     image, kernel = rng.normal(size=shape), rng.normal(size=(7, 9))
-    np.testing.assert_array_equal(median3(image), ndimage.median_filter(image, 3, mode="mirror"))
+    np.testing.assert_array_equal(median3(image), np.pad(ndimage.median_filter(image, 3)[1:-1, 1:-1], 1, "edge"))
     np.testing.assert_allclose(correlate(image, kernel), ndimage.correlate(image, kernel, mode="constant"), atol=1e-10)
     expected = image - ndimage.median_filter(image, 7, mode="mirror")
     np.testing.assert_allclose(classic.median_subtracted(image, np.ones(shape, bool), 1.75), expected)

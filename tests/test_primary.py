@@ -71,10 +71,13 @@ def airy_star(obscuration, seed):
     return add_noise(np.maximum(star * 4e5 / star.max(), 0), SMALL, np.random.default_rng(seed))
 
 
-@pytest.mark.parametrize(("unexplained", "wins"), [(0.0, True), (0.1, False)])
-def test_a_freer_model_must_gain_more_than_its_unexplained_pixels_cost(unexplained, wins):
+@pytest.mark.parametrize(("left", "before", "wins"), [(0.0, 0.0, True), (0.1, 0.1, False), (0.1, 0.2, True)])
+def test_a_freer_model_must_gain_more_than_the_pixels_cost_that_both_leave_unexplained(left, before, wins):
     window = SimpleNamespace(pixels=SimpleNamespace(rows=np.arange(1000)))
-    free, plain = (SimpleNamespace(solution=SimpleNamespace(evidence=z, unexplained=unexplained)) for z in (100, 0))
+    free, plain = (
+        SimpleNamespace(solution=SimpleNamespace(evidence=z, unexplained=share))
+        for z, share in ((100, left), (0, before))
+    )
     assert (_gain(window, free, plain) > 0) == wins
 
 

@@ -161,6 +161,13 @@ def test_a_thick_cosmic_ray_is_no_moon_and_leaves_the_psf_alone(scene, reduced, 
     assert set(found["kind"][np.hypot(found["x"] - 99, found["y"] - 106) < 4]) == {"cosmic_ray"}
 
 
+@pytest.mark.parametrize("column", [-2, -1])
+def test_a_cosmic_ray_along_the_border_makes_no_moon(scene, reduced, column):
+    image = scene.image.copy()
+    image[4:16, column] += np.random.default_rng(0).uniform(4e4, 9e4, 12)
+    np.testing.assert_allclose(positions(dehalo.reduce_frame(image)), positions(reduced), atol=0.2)
+
+
 @pytest.mark.parametrize("radius", [8.0, 14.0])
 def test_at_a_low_strehl_ratio_the_halo_is_not_taken_for_the_body(radius):
     camera = replace(INFRARED, residual_rad=1.6, body_radius=radius)

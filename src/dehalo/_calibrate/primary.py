@@ -7,7 +7,9 @@ only make an isophote ragged, make no edge.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from photutils.centroids import centroid_com
@@ -16,7 +18,7 @@ from scipy import ndimage, signal
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import smoothed
-from dehalo._numerics.peaks import segments
+from dehalo._numerics.peaks import peak_position, segments
 from dehalo._numerics.points import FWHM_PER_SIGMA
 from dehalo._numerics.robust import Zones
 
@@ -28,6 +30,7 @@ LEAST_SNR = 5.0  # of the light lost over an edge, against the noise of a pixel 
 LONGEST_EDGE = 32.0  # px of radius: along a longer one the sky's own structure is no smaller
 LIMB_STEP = 1.55  # times the loss beside an edge. A halo's steady slope gives one, and its speckles up to 1.5.
 FAINTEST_LIMB = 0.03  # of the peak: the zone that adaptive optics corrects has a sharp edge too, at up to 0.02
+BRIGHTEST_RING = 0.25  # likewise, for the diffraction rings of a point or of a small body
 RING_ZONE = 3.0  # FWHM outside the edge of a point, within which another edge is its diffraction ring
 UNSHARP, BROAD = 0.6, 4.0  # the share of the broad light that is taken out, and its Gaussian sigma in FWHM
 FAINTEST_PRIMARY = 0.03  # of a field star's flux: a fainter patch may be a ghost, or a clump in its halo
@@ -156,7 +159,8 @@ def _step_level(smooth: Array, mask: Array, known: Array, blur: float) -> float 
     loss = light[:-3] - light[3:]
     steepness = loss[3:-3] / ((np.abs(loss[:-6]) + np.abs(loss[6:])) / 2 + 1e-9)
     level = float(smooth[rim].mean())
-    return level if np.median(steepness.max(0)) > LIMB_STEP and level > FAINTEST_LIMB * smooth[known].max() else None
+    faintest = BRIGHTEST_RING if mask.sum() < np.pi * ((RING_ZONE + 1) * blur) ** 2 else FAINTEST_LIMB
+    return level if np.median(steepness.max(0)) > LIMB_STEP and level > faintest * smooth[known].max() else None
 
 
 def outermost_limb(primary: Sighting, width: float, noise: float) -> tuple[float, Array]:
@@ -167,7 +171,7 @@ def outermost_limb(primary: Sighting, width: float, noise: float) -> tuple[float
     it an isophote.
     """
     blur, level, body = np.hypot(width, FWHM_PER_SIGMA * SMOOTHING_PX), primary.edge.level, primary.mask
-    radius = primary.edge.radius + blur * (1 if primary.edge.resolved else RING_ZONE)
+    radius = primary.edge.radius + blur
     sharp = primary.smooth - UNSHARP * smoothed(primary.smooth, BROAD * width)
     for edge in edges(sharp):
         if edge.radius > radius and edge.stands_out(noise):
@@ -205,33 +209,66 @@ def _are_apart(smooth: Array, star: Sighting, body: Sighting) -> bool:
     return bool(ndimage.map_coordinates(smooth, [y, x], order=1).min() < 0.8 * np.median(smooth[body.mask]))
 
 
-def find_primary(smooth: Array, noise: float, near: tuple[float, float] | None = None) -> Sighting:
-    """The source at `near` (x, y) or else the resolved one, even if a field star is brighter.
+def _at_summit(smooth: Array, noise: float) -> Sighting | None:
+    """The source round the highest pixel, from its own radial profile, in which no neighbour has a part."""
+    row, column = divmod(int(smooth.argmax()), smooth.shape[1])
+    own = strongest(radial_profile(smooth, *peak_position(smooth, row, column)), noise)
+    return own and replace(own, smooth=smooth)
 
-    Failing that, the brightest.
-    """
-    first = source = strongest(smooth, noise)
-    if first is None:
-        raise DataError(NO_BODY)
+
+def _is_brighter(smooth: Array, one: Sighting, other: Sighting) -> bool:
+    """By the light within half the distance between them."""
+    whole, reach = Box.of(smooth.shape), min(math.dist(one.position, other.position) / 2, 2 * other.edge.fall)
+    own, others = (smooth[whole.radius(*source.position) < reach].sum() for source in (one, other))
+    return bool(own > others)
+
+
+def _sources(smooth: Array, noise: float) -> Iterator[Sighting]:
+    """The few strongest sources. The isophotes of two like sources mix, so a bright point is taken out first."""
+    source, point = strongest(smooth, noise), _at_summit(smooth, noise)
+    if point and not point.edge.resolved and (source is None or point.flux > TWIN_SHARE * source.flux):
+        rest = strongest(_without(point), noise)
+        if source is None or (rest and rest.flux > TWIN_SHARE * point.flux and _are_apart(smooth, point, rest)):
+            source = point
     for _ in range(MOST_STARS + 1):
         if source is None:
-            break
-        if near is not None:
-            # The middle of two lobes may lie on neither.
-            nearest = min(Box.of(smooth.shape).radius(*near)[source.mask].min(), math.dist(near, source.position))
-            if nearest < POINTING_PX:
-                return source
-        elif source.edge.resolved:
-            real = source is first or (
-                source.flux > FAINTEST_PRIMARY * first.flux
-                and source.edge.radius > LARGER * first.edge.radius
-                and _are_apart(smooth, first, source)
-            )
-            return source if real else first
+            return
+        yield source
         source = strongest(_without(source), noise, (*source.stars, source.position))
-    if near is not None:
+
+
+def _named(sources: Iterable[Sighting], near: tuple[float, float]) -> Sighting:
+    nearest, least = None, POINTING_PX
+    for source in sources:
+        inside = Box.of(source.mask.shape).radius(*near)[source.mask].min()
+        miss = min(inside, math.dist(near, source.position))  # the middle of two lobes may lie on neither
+        if miss < 1:
+            return source
+        if miss < least:
+            nearest, least = source, miss
+    if nearest is None:
         raise DataError(
             f"no source stands out near ({near[0]:.0f}, {near[1]:.0f}). Give the primary's pixel position,"
             " counted from zero"
         )
+    return nearest
+
+
+def find_primary(smooth: Array, noise: float, near: tuple[float, float] | None = None) -> Sighting:
+    """The source at `near` (x, y) or else the resolved one, even if a field star is brighter.
+
+    Failing that, the one with the most light.
+    """
+    sources = _sources(smooth, noise)
+    if (first := next(sources, None)) is None:
+        raise DataError(NO_BODY)
+    if near is not None:
+        return _named(chain([first], sources), near)
+    for source in () if first.edge.resolved else sources:
+        larger = source.edge.resolved and source.edge.radius > LARGER * first.edge.radius
+        wins = source.flux > FAINTEST_PRIMARY * first.flux if larger else _is_brighter(smooth, source, first)
+        if wins and _are_apart(smooth, first, source):
+            return source
+        if source.edge.resolved:
+            break
     return first

@@ -10,10 +10,10 @@ from scipy import ndimage
 from scipy.spatial import distance
 
 from dehalo._core_fit.airless import Airless
-from dehalo._core_fit.joint import Joint, Pixels, Point, moon_height
+from dehalo._core_fit.joint import Body, Joint, Pixels, Point, moon_height
 from dehalo._core_fit.result import Limb, Nature
 from dehalo._core_fit.solve import MISFIT_COST, Solution, solve
-from dehalo._core_fit.spots import Spotted
+from dehalo._core_fit.spots import Spotted, holding
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.points import Source, fwhm
@@ -40,12 +40,16 @@ def _limb(family: Airless, solution: Solution) -> Limb:
 
 @dataclass(frozen=True)
 class Window:
-    """What every model is fitted to: the `pixels` round the body, their possible PSFs, and about their `flux`."""
+    """What every model is fitted to: the `pixels` round the body, their possible PSFs, and about their `flux`.
+
+    Every model has the same `moons`, each with about its share of the body's flux.
+    """
 
     whole: Box
     pixels: Pixels
     telescope: Telescope
     flux: float
+    moons: tuple[Source, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,16 +66,26 @@ class Fitted:
     moons: tuple[Source, ...] = ()  # not in it
 
 
+def _with_spots(
+    window: Window, body: Body, box: Box, first: Array, spots: Sequence[Source]
+) -> tuple[Solution, Array, list[Source]]:
+    """A body's solution, its image with these `spots`, and the fitted spots followed by the window's moons."""
+    spotted = Spotted(body, (*spots, *window.moons), box)
+    own, flux = spotted.own, window.flux / (1 + sum(spot.flux for spot in spotted.spots))
+    joint = Joint(spotted, window.telescope, window.pixels)
+    both = solve(joint, np.r_[np.zeros(own), first], flux, sharp_first=isinstance(body, Airless))
+    solution = replace(both, body=both.body[own:], covariance=both.covariance[own:, own:])
+    return solution, reframe(spotted.image(both.body, len(spots)), box, window.whole), spotted.fitted(both.body)
+
+
 def _as_airless(window: Window, family: Airless, first: Array, spots: Sequence[Source] = ()) -> Fitted:
     """The outline with its `spots`."""
-    spotted, flux = Spotted(family, tuple(spots)), window.flux / (1 + sum(spot.flux for spot in spots))
-    own, telescope = spotted.own, window.telescope
-    both = solve(Joint(spotted, telescope, window.pixels), np.r_[np.zeros(own), first], flux, sharp_first=True)
-    solution = replace(both, body=both.body[own:], covariance=both.covariance[own:, own:])
-    body = reframe(spotted.image(both.body), spotted.box, window.whole)
-    doubt, limb = moon_height(telescope, both.psf, both.covariance)[1], _limb(family, solution)
-    lit = body > 1e-6 * family.image(solution.body).max()
-    return Fitted(Nature.AIRLESS, body * lit, solution, doubt, limb, spots=tuple(spotted.fitted(both.body)))
+    box = holding(family.box, (*spots, *window.moons), family.width)
+    solution, body, fitted = _with_spots(window, family, box, first, spots)
+    doubt, limb = moon_height(window.telescope, solution.psf, solution.covariance)[1], _limb(family, solution)
+    body *= body > 1e-6 * family.image(solution.body).max()
+    own, moons = tuple(fitted[: len(spots)]), tuple(fitted[len(spots) :])
+    return Fitted(Nature.AIRLESS, body, solution, doubt, limb, spots=own, moons=moons)
 
 
 def _doubt_between(telescope: Telescope, solution: Solution, other: Array) -> float:
@@ -83,13 +97,14 @@ def _doubt_between(telescope: Telescope, solution: Solution, other: Array) -> fl
 def _as_point(window: Window, family: Airless, rival: Fitted) -> Fitted:
     """The point may be as large as the `rival` body that fits best, or anything less, and its doubt says so."""
     telescope, body = window.telescope, np.zeros(window.whole.shape, np.float32)
-    place = Point(family.x, family.y, Box.of(telescope.shape).moved(family.box.y0, family.box.x0))
-    solution = solve(Joint(place, telescope, window.pixels), np.zeros(2), window.flux, sharp_first=False)
+    corner = holding(family.box, window.moons, family.width)
+    box = Box.of(telescope.shape).moved(corner.y0, corner.x0)
+    solution, _, moons = _with_spots(window, Point(family.x, family.y, box), box, np.zeros(2), ())
     x, y = np.add(solution.body, (family.x, family.y)).tolist()
     row, column = window.whole.nearest(x, y)
     body[row, column] = 1
     doubt = _doubt_between(telescope, solution, rival.solution.psf)
-    return Fitted(Nature.POINT, body, solution, doubt, offset=(x - column, y - row))
+    return Fitted(Nature.POINT, body, solution, doubt, offset=(x - column, y - row), moons=tuple(moons))
 
 
 def _as_featured(telescope: Telescope, outline: Fitted, lobes: Array) -> Fitted:
@@ -124,6 +139,8 @@ def _sharpest_spot(window: Window, alone: Fitted) -> tuple[float, float]:
     apart = distance.cdist(places, places, "sqeuclidean") / width**2
     narrow, wide = (np.exp(-sharpness * apart) for sharpness in (6, 1.5))
     whole = wide.sum(1) > 0.8 * wide.sum(1).max()  # not at the rim of the pixels
+    for moon in alone.moons:
+        whole &= np.hypot(*(places - (moon.x, moon.y)).T) > 2 * width
     height = narrow @ signal / narrow.sum(1) - wide @ signal / wide.sum(1)
     x, y = places[np.argmax(np.where(whole & (outside > width), height, -np.inf))].tolist()
     return x, y
@@ -132,9 +149,11 @@ def _sharpest_spot(window: Window, alone: Fitted) -> tuple[float, float]:
 def _gain(window: Window, free: Fitted, plain: Fitted) -> float:
     """The logarithm of the evidence for a `free` model over a `plain` one.
 
-    Where both misfit, any freedom gains about what the unexplained pixels cost. That much does not count.
+    Where both misfit alike, any freedom gains about what the unexplained pixels cost. That much does not count, unless
+    the free model explains as many pixels as it leaves.
     """
-    misfit = MISFIT_COST * free.solution.unexplained * window.pixels.rows.size
+    left, explained = free.solution.unexplained, max(plain.solution.unexplained - free.solution.unexplained, 0)
+    misfit = MISFIT_COST * max(left - explained, 0) * window.pixels.rows.size
     return free.solution.evidence - plain.solution.evidence - misfit
 
 
@@ -143,12 +162,9 @@ def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> 
 
     A point's PSF can hold a moon and a body's cannot, so a moon that was left out would decide between the two.
     """
-    both = _as_airless(window, family, first, [Source(*_sharpest_spot(window, alone), FIRST_MOON)])
-    if _gain(window, both, alone) < 2 * DECISIVE:  # on Hertha, a speckle gains up to 30
-        return alone
-    body = reframe(family.image(both.solution.body), family.box, window.whole)
-    moons = tuple(replace(spot, blur=0.0) for spot in both.spots)
-    return replace(both, body=body * (body > 1e-6 * body.max()), spots=(), moons=moons)
+    moons = (*window.moons, Source(*_sharpest_spot(window, alone), FIRST_MOON))
+    both = _as_airless(replace(window, moons=moons), family, first)
+    return both if _gain(window, both, alone) > 2 * DECISIVE else alone  # on Hertha, a speckle gains up to 30
 
 
 def _length(family: Airless, outline: Fitted, width: float) -> float:

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import numpy as np
 from scipy import ndimage
 
-from dehalo._core_fit.airless import Airless
+from dehalo._calibrate.primary import radial_profile
+from dehalo._core_fit.joint import Body
 from dehalo._numerics.arrays import Array, Box, reframe
-from dehalo._numerics.peaks import local_peaks
+from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
+from dehalo._numerics.robust import Zones
 
 LEAST_VARIANCE = 0.15  # px^2: pixels cannot place a narrower spot
 SPOT_ERRORS = 1.5, 1.5, 2.0, 1.5  # the priors of x and y in px, and of the logarithms of the flux and the variance
 MOST_SPOTS = 6
+FAINTEST_COMPANION = 0.04  # of the plateau: a fainter point hardly bends the fit, and the search finds it
+BRIGHTEST_KNOT = 3.0  # times the halo on its contour: how far the knots of real stars' rings rise above it
 
 
 def above_surface(smooth: Array, width: float) -> Array:
@@ -33,22 +40,42 @@ def bright_spots(smooth: Array, mask: Array, width: float) -> list[Source]:
     ]
 
 
+def companions(smooth: Array, silhouette: Array, box: Box, width: float) -> list[Source]:
+    """The points in `box` that far outshine the halo beside the body, with roughly their flux over the body's.
+
+    Left out of the model, such a point would be built from speckles, and so become part of the PSF.
+    """
+    light, outside, found = smooth[box.slices], ndimage.distance_transform_edt(~silhouette[box.slices]), []
+    if not outside.any():
+        return []
+    contours = Zones.of(outside, outside > 0, least=8, width=1, growth=0.1)
+    halo = contours.paint([np.median(values) for values in contours.samples(light)])
+    own = float(light[outside < width / 2].sum())
+    for top in local_peaks(light, FAINTEST_COMPANION, 1.5 * width):
+        height = float(light[top] - halo[top])
+        if outside[top] > width and height > max(FAINTEST_COMPANION, BRIGHTEST_KNOT * halo[top]):
+            x, y = peak_position(light, *top)
+            core = (light - halo)[Box.of(light.shape).radius(x, y) < width]
+            found.append(Source(box.x0 + x, box.y0 + y, max(float(core.sum()), height) / own))
+            halo += np.maximum(radial_profile(light - halo, x, y), 0)  # its own rings have knots too
+    return found[:MOST_SPOTS]
+
+
+def holding(box: Box, spots: Iterable[Source], width: float) -> Box:
+    """The smallest box round both a body's `box` and these `spots`."""
+    return reduce(or_, (Box.around(spot.x, spot.y, int(width) + 2) for spot in spots), box)
+
+
 @dataclass(frozen=True)
 class Spotted:
-    """An airless body of unit flux, and round Gaussian spots near the given `spots`.
+    """A body of unit flux, and round Gaussian spots near the given `spots`, all within `box`.
 
     The values are four for each spot, in the order of `SPOT_ERRORS`, and then the body's.
     """
 
-    body: Airless
+    body: Body
     spots: tuple[Source, ...]
-
-    @property
-    def box(self) -> Box:
-        box = self.body.box
-        for spot in self.spots:
-            box |= Box.around(spot.x, spot.y, int(self.body.width) + 2)
-        return box
+    box: Box
 
     @property
     def markings(self) -> int:
@@ -71,16 +98,17 @@ class Spotted:
             for spot, (dx, dy, flux, variance) in zip(self.spots, values[: self.own].reshape(-1, 4), strict=True)
         ]
 
-    def _spots(self, values: Array) -> Array:
+    def _spots(self, values: Array, count: int | None = None) -> Array:
         total = np.zeros(self.box.shape, np.float32)
-        for spot in self.fitted(values):
+        for spot in self.fitted(values)[:count]:
             squares = np.square(self.box.radius(spot.x, spot.y))
             image = np.exp((squares.min() - squares) / np.float32(2 * spot.blur))
             total += np.float32(spot.flux / image.sum()) * image
         return total
 
-    def image(self, values: Array) -> Array:
-        return reframe(self.body.image(values[self.own :]), self.body.box, self.box) + self._spots(values)
+    def image(self, values: Array, count: int | None = None) -> Array:
+        """With all the spots, or with the first `count`."""
+        return reframe(self.body.image(values[self.own :]), self.body.box, self.box) + self._spots(values, count)
 
     def derivatives(self, values: Array) -> Array:
         step, box = 0.02, self.box

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame, sight
-from dehalo._calibrate.primary import NO_BODY, outermost_limb, radial_profile
+from dehalo._calibrate.primary import NO_BODY, SMOOTHING_PX, outermost_limb, radial_profile
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.choice import FEATURELESS, Fitted, Window, best_model, is_hidden
 from dehalo._core_fit.joint import Pixels
 from dehalo._core_fit.resolution import measure_resolution
-from dehalo._core_fit.result import Core
-from dehalo._core_fit.spots import Spotted, above_surface, bright_spots
+from dehalo._core_fit.result import Core, Nature
+from dehalo._core_fit.spots import LEAST_VARIANCE, bright_spots, companions, holding
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
-from dehalo._numerics.convolve import Grid, fast_shape
+from dehalo._numerics.convolve import Grid, fast_shape, smoothed
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.peaks import segments
 from dehalo._numerics.points import Source
@@ -25,10 +26,11 @@ from dehalo._numerics.robust import median3
 
 # Lengths are in lambda/D.
 MARGIN = 4.0  # of data beyond the silhouette. With less, Hertha's size changes by 5% with the way that it is cut.
+REACH = 6.0  # round the body, within which a bright moon is fitted with it
 WRAP = 10.0  # of padding. The halo that wraps round from further away is smooth, and joins the background.
+DOMINANT = 0.5, 0.1  # of the flux of a body and of a point: the search cannot part such a source from its speckles
 MOST_PIXELS = 2000  # that are fitted: with more, the errors of the model outweigh the noise
 DIFFRACTION_ERROR = 0.03, 0.15  # relative: from the header, and from the frame's spectrum
-BRIGHT_MOON = 0.1  # of the plateau: a peak so high beside the body is left out of the fit
 
 
 def _pixels(frame: Frame, signal: Array, variance: Array, use: Array) -> Pixels:
@@ -44,16 +46,14 @@ def _largest_part(mask: Array) -> Array:
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax()
 
 
-def _near_limb(smooth: Array, silhouette: Array, mask: Array, spots: list[Source], box: Box, width: float) -> Array:
-    """The pixels that show the limb of `mask` and the `spots`, less those of any bright moon or other lobe."""
-    whole, part = Box.of(mask.shape), smooth[box.slices]
+def _near_limb(silhouette: Array, mask: Array, spots: list[Source], box: Box, width: float) -> Array:
+    """The pixels that show the limb of `mask` and the `spots`, less those of any other lobe."""
     outside, inside = (ndimage.distance_transform_edt(side[box.slices]) for side in (~mask, mask))
-    moons = (above_surface(part, width) > BRIGHT_MOON) & (outside > 2 * width)
-    others = ndimage.binary_dilation((silhouette & ~mask)[box.slices] | moons, iterations=int(2 * width))
+    others = ndimage.binary_dilation((silhouette & ~mask)[box.slices], iterations=int(2 * width))
     near = outside + inside / 2 < MARGIN * width
     for spot in spots:
         near |= box.radius(spot.x, spot.y) < MARGIN * width
-    return reframe(near & ~others, box, whole)
+    return reframe(near & ~others, box, Box.of(mask.shape))
 
 
 def _centred(best: Fitted, psf: Array, width: float) -> tuple[Fitted, Array]:
@@ -64,6 +64,12 @@ def _centred(best: Fitted, psf: Array, width: float) -> tuple[Fitted, Array]:
     body, moons = reframe(best.body, whole.moved(dy, dx), whole), tuple(moon.moved(dx, dy) for moon in best.moons)
     limb = best.limb and replace(best.limb, x=best.limb.x + dx, y=best.limb.y + dy)
     return replace(best, body=body, limb=limb, moons=moons), np.roll(psf, (-dy, -dx), (0, 1))
+
+
+def _as_source(spot: Source, least: float) -> Source:
+    """A spot beside the body as a source. Only one with over the `least` flux is bright enough to show its own size."""
+    dominant = bool(spot.flux > least)
+    return replace(spot, blur=max(spot.blur - LEAST_VARIANCE, 0.0) * dominant, dominant=dominant)
 
 
 @breaking_down(NO_BODY)
@@ -78,23 +84,27 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
 
     mask = _largest_part(silhouette)
     family, first = Airless.around(mask, width)
-    box, alone = family.box.grown(int(MARGIN * width)) & whole, signal.copy()
-    for star in primary.stars:
+    moons = companions(
+        smoothed(median3(signal), SMOOTHING_PX), silhouette, family.box.grown(int(REACH * width)) & whole, width
+    )
+    box, alone = holding(family.box, moons, width).grown(int(MARGIN * width)) & whole, signal.copy()
+    far = [star for star in primary.stars if all(math.dist(star, (moon.x, moon.y)) > width for moon in moons)]
+    for star in far:
         alone -= radial_profile(signal, *star)
     spots = bright_spots(primary.smooth, mask, width) if 2 * family.radius > FEATURELESS * width else []
-    near = _near_limb(primary.smooth, silhouette, mask, spots, box, width)
+    near = _near_limb(silhouette, mask, [*spots, *moons], box, width)
+    scene = holding(family.box, [*spots, *moons], width)
     pixels = _pixels(frame, alone, variance + frame.excess_variance(), near & (frame.good | frame.saturated) & ~spikes)
-    exact = Grid.of(Box.holding(near), family.box)
-    shape = np.maximum(
-        np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), Spotted(family, tuple(spots)).box.shape
-    )
+    exact = Grid.of(Box.holding(near), scene)
+    shape = np.maximum(np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), scene.shape)
     telescope = Telescope(fast_shape(*shape), width, DIFFRACTION_ERROR[not stated])
-    window = Window(whole, pixels, telescope, float(np.maximum(alone[box.slices], 0).sum()))
+    window = Window(whole, pixels, telescope, float(np.maximum(alone[box.slices], 0).sum()), tuple(moons))
     best = best_model(window, family, first, silhouette & ~mask, spots, frame.saturated)
 
     fluxes, (best, psf) = telescope.fluxes(best.solution.psf), _centred(best, telescope.image(best.solution.psf), width)
     unit = float(fluxes.sum()) * frame.plateau
-    stars = [Source(x, y, float(signal[whole.nearest(x, y)] / psf.max())) for x, y in primary.stars]
+    stars = [Source(x, y, float(signal[whole.nearest(x, y)] / psf.max())) for x, y in far]
+    least = DOMINANT[best.nature == Nature.POINT] * float(best.body.sum())
     return Core(
         nature=best.nature,
         body=best.body * np.float32(unit),
@@ -105,6 +115,6 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
         shares=tuple((fluxes / fluxes.sum()).tolist()),
         diffraction=float(width * np.exp(best.solution.psf[0])),
         doubt=min(best.doubt, 1.0),
-        stars=tuple(source.scaled(unit) for source in (*stars, *best.moons)),
+        stars=tuple(_as_source(one, least).scaled(unit) for one in (*stars, *best.moons)),
         hidden=is_hidden(best.body, frame.saturated),
     )

@@ -52,8 +52,9 @@ def weigh(data: Data, model: Model, noise: Noise, correlation: float) -> Weights
         + np.square(MODEL_ERROR * model.halo * np.minimum(model.halo, 1))
         + data.doubt
     )
+    lesser = tuple(source for source in model.sources if not source.dominant)  # the others show the PSF themselves
     weight = np.where(data.saturated, BOUND_WEIGHT * binding, trusted) / (
-        variance + stray_variance(model.grid, model.psf, model.width, model.sources)
+        variance + stray_variance(model.grid, model.psf, model.width, lesser)
     )
     return Weights(noise, correlation, weight.astype(np.float32), outliers)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -53,10 +54,26 @@ def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ..
     return flux
 
 
+def _clear_cores(field: Field, matched: MatchedFilter, sources: tuple[Source, ...], flux: Array, error: Array) -> None:
+    """On the core of a dominant source, the map and its scatter hold only that source's own misfit.
+
+    So the map is emptied there, and the error is that of the noise and of the primary's speckles.
+    """
+    for source in filter(attrgetter("dominant"), sources):
+        whole = field.grid.window
+        core, pixel = (
+            matched.searched & (whole.radius(source.x, source.y) < field.width),
+            whole.nearest(source.x, source.y),
+        )
+        noise = 1 / np.sqrt(matched.weight[pixel] * matched.spectra.energy() + 1e-30)
+        flux[core], error[core] = 0, np.hypot(noise, SPOT_CONTRAST * field.halo[pixel] / field.smooth_psf.max())
+
+
 def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux: Array, rough: Array) -> Errors:
     error = matched.dilution / np.sqrt(matched.information) * rough
     scatter = measure_scatter(flux / error, field.limb, field.width, matched.searched)
-    own = error * scatter.spread
+    own, flux = error * scatter.spread, flux.copy()
+    _clear_cores(field, matched, cleaned.sources, flux, own)
     flux = _with_sources(flux, matched, cleaned.sources)
     wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
     total = np.sqrt(np.square(wider) + from_twins(field, flux, wider))

@@ -208,7 +208,8 @@ def remove_speckles(
     weight /= 1 + weight * stray_variance(grid, field.smooth_psf, field.width, sources)
 
     light = grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), field.smooth_psf) if sources else 0.0
-    inside = tuple(source for source in sources if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
+    free = (source for source in sources if not source.dominant)
+    inside = tuple(source for source in free if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
     problem, part = speckle_problem(field, field.inner, weight, inside), field.inner.window.slices
     rest = field.data - field.halo - light
     size, right = problem.start.psf.size + 1, problem.adjoint(problem.weight * rest[part])

@@ -65,6 +65,12 @@ class Shape:
         """Of a peak that no moon fits."""
         return Shape(peak, peak, np.diag([width, width, peak.flux]) ** 2, rival, -np.inf)
 
+    @staticmethod
+    def of_dominant(source: Source, width: float, snr: float) -> Shape:
+        """Of a source that was fitted together with the primary, and that only a speckle could rival."""
+        errors = np.array([width / FWHM_PER_SIGMA, width / FWHM_PER_SIGMA, source.flux]) / snr
+        return Shape(source, source, np.diag(errors**2), Kind.SPECKLE, snr**2)
+
     @property
     def kind(self) -> Kind:
         return Kind.MOON if self.odds >= 0 else Kind.AMBIGUOUS if self.odds > -UNDECIDED else self.rival

@@ -20,7 +20,6 @@ from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
 
-DOMINANT = 0.5  # of the body's flux
 NEAREST = 0.9  # FWHM from the limb: nearer in, the object is free to take a moon's light, or to leave its own
 SKIRT_SIGMA = 1.5
 SUSPECT_SNR = 6.0
@@ -149,6 +148,10 @@ def survey(
     for pixel, start, suspect in _tops(field, errors, threshold):
         snr = start.flux / float(errors.total[pixel])
         rarity = chance.at(*pixel).false_alarm(snr), float(plain.at(*pixel).gaussian(snr))
+        known = min((one for one in sources if one.distance(start) < width), key=start.distance, default=None)
+        if known and known.dominant:
+            peaks.append(Peak(*pixel, snr, *rarity, Shape.of_dominant(known, width, snr), suspect))
+            continue
         box, crest = crest_of(sigma, *pixel, width)
         crests[box.slices] |= crest
         if is_ridge(crest, width):
@@ -158,9 +161,7 @@ def survey(
             matched,
             weight * residual,
             start,
-            subtracted=min(
-                (known for known in sources if known.distance(start) < width), key=start.distance, default=None
-            ),
+            subtracted=known,
             # Its place and its shape, unlike its significance, suffer from its own photons too.
             scale=float(np.sqrt(errors.scale[pixel] ** 2 + photons[pixel])),
             rivals=rivals + limb_rivals(matched.spectra, width, field.limb, *pixel),
@@ -190,8 +191,7 @@ def worth_modelling(field: Field, found: Survey, least: float, most: int, *, on_
     still drop them, suspects and peaks that look too broad are taken `on_trial`.
     """
     kinds = (Kind.MOON, Kind.AMBIGUOUS, *((Kind.EXTENDED, Kind.LIMB, Kind.SPECKLE) if on_trial else ()))
-    # A source as bright as the body sets the noise round itself, and the map cannot judge it.
-    kept = [source for source in found.sources if source.flux > DOMINANT * field.body.sum()]
+    kept = [source for source in found.sources if source.dominant]
     for peak in found.peaks:
         shape, pixel = peak.shape, (peak.row, peak.column)
         if (

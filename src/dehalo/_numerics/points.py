@@ -18,7 +18,8 @@ NARROWEST = 1.5  # px: the least FWHM that pixels can hold
 class Source:
     """A point source at (x, y), whose image is `flux` times the PSF, drawn out evenly along its trail (px).
 
-    `blur` is the variance, in px^2 per axis, by which its core is wider than the PSF's. It may be negative.
+    `blur` is the variance, in px^2 per axis, by which its core is wider than the PSF's. It may be negative. A
+    `dominant` source is so bright beside the primary that only a fit of both together can measure it.
     """
 
     x: float
@@ -27,6 +28,7 @@ class Source:
     trail_x: float = 0.0
     trail_y: float = 0.0
     blur: float = 0.0
+    dominant: bool = False
 
     def spectrum(self, ky: Array, kx: Array) -> Array:
         """Its Fourier transform before the PSF, at frequencies in cycles per pixel."""

@@ -36,9 +36,16 @@ def clipped_spread(values: Array, clip: float = 3.5) -> float:
 
 
 def median3(image: Array) -> Array:
-    """The 3 x 3 median, edges mirrored. A sorting network is twenty times faster than `ndimage.median_filter`."""
-    padded, rows = np.pad(image, 1, mode="reflect"), max(STRIP_PIXELS // image.shape[1], 8)
-    return np.concatenate([_inner_median3(padded[first : first + rows + 2]) for first in range(0, len(image), rows)])
+    """The 3 x 3 median. A sorting network is twenty times faster than `ndimage.median_filter`.
+
+    On the border it is that of the nearest whole square. A mirror would double a cosmic ray there, and so spare it.
+    """
+    image = np.pad(image, 1, mode="edge") if (tiny := min(image.shape) < 3) else image
+    rows = max(STRIP_PIXELS // image.shape[1], 8)
+    inner = np.concatenate(
+        [_inner_median3(image[first : first + rows + 2]) for first in range(0, len(image) - 2, rows)]
+    )
+    return inner if tiny else np.pad(inner, 1, mode="edge")
 
 
 def _inner_median3(padded: Array) -> Array:

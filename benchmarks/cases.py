@@ -1,0 +1,131 @@
+"""The frames that the single-frame benchmarks reduce, and how each result is scored."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from detection import DIAMETERS, DMAGS, simulated
+from reduction import reduce
+from scipy import ndimage
+from sequences import camera_for, read_stars
+
+from dehalo._calibrate.quality import empty_pixels
+from dehalo._detect.candidates import Detection
+from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.points import Stamp
+from dehalo._readers.fits_pixels import find_image, read_plane
+from dehalo._simulate.scene import Scene, expose, make_body
+
+Moon = tuple[float, float, float]  # x, y and dmag
+BINARIES = 0.7, 1.6, 2.8  # the primary's diameter in FWHM
+
+
+@dataclass(frozen=True)
+class Case:
+    """`others` are the (x, y) of real sources that are no moons, such as stars and ghosts."""
+
+    name: str
+    image: Array
+    moons: tuple[Moon, ...] = ()
+    diameter: float | None = None
+    others: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Score:
+    """`false_alarms` are those of the false peaks. For each true moon, `misses` has its dmag error and `pulls` that
+    over the quoted error, both NaN unless it was called a moon, and `heights` has the map's S/N.
+    """
+
+    false: int
+    false_alarms: list[float]
+    found: int
+    heights: list[float]
+    misses: list[float]
+    pulls: list[float]
+    diameter: float
+    width: float
+
+
+def score(case: Case, found: Detection) -> Score:
+    width, sigma = found.primary.psf_fwhm, np.nan_to_num(found.sigma)
+    peaks, heights, matches = [peak for peak in found.candidates if peak.odds >= 0], [], []
+    for x, y, dmag in case.moons:
+        heights.append(float(sigma[(Box.around(x, y, 1) & Box.of(sigma.shape)).slices].max()))
+        near = (peak for peak in peaks if peak.kind == "moon" and np.hypot(peak.x - x, peak.y - y) < width)
+        matches += [(peak.dmag - dmag, peak.dmag_err) for peak in near][:1]
+    known = [*(moon[:2] for moon in case.moons), *case.others]
+    false = [peak for peak in peaks if all(np.hypot(peak.x - x, peak.y - y) >= width for x, y in known)]
+    return Score(
+        false=sum(peak.kind == "moon" for peak in false),
+        false_alarms=[peak.false_alarm for peak in false if peak.kind in ("moon", "marginal", "speckle")],
+        found=len(matches),
+        heights=heights,
+        misses=[miss for miss, _ in matches if np.isfinite(miss)],
+        pulls=[miss / error for miss, error in matches if np.isfinite(miss)],
+        diameter=found.primary.diameter,
+        width=width,
+    )
+
+
+def recut(image: Array, rng: np.random.Generator) -> Array:
+    y, x = np.unravel_index(ndimage.median_filter(np.nan_to_num(image), 5).argmax(), image.shape)
+    top, bottom, left, right = rng.integers(80, 130, 4)
+    cut = np.rot90(image[max(y - top, 0) : y + bottom, max(x - left, 0) : x + right], int(rng.integers(4)))
+    return ndimage.shift(np.nan_to_num(cut), rng.uniform(0, 1, 2), mode="nearest")
+
+
+def with_moons(image: Array, star: Array, rng: np.random.Generator) -> tuple[Array, tuple[Moon, ...]]:
+    """Three moons, each 1.5 mag above the frame's 95% limit. `star` is centred, and sums to one."""
+    found, moons, whole = reduce(image)[2], [], Box.of(image.shape)
+    primary, limits = found.primary, found.limits
+    image = np.where(empty_pixels(image), np.nan, image)  # a blank border gets no light
+    for turn, distance in zip(rng.uniform(0, 7) + np.array([0, 1.9, 4.5]), (4, 6.5, 9), strict=True):
+        place = (primary.diameter / 2 + distance * primary.psf_fwhm) * np.exp(1j * turn)
+        x, y = primary.x + place.real, primary.y + place.imag
+        dmag = float(np.interp(abs(place), limits.separation, limits.dmag_95)) - 1.5
+        image += primary.flux * 10 ** (-0.4 * dmag) * Stamp(x, y, whole, Box.centred(star.shape)).image(star)
+        moons.append((x, y, dmag))
+    return image, tuple(moons)
+
+
+def from_files(paths: list[str], psf: str | None, seed: int) -> Iterator[Case]:
+    """A frame with a JSON file of the same name is taken as it is. Any other holds no moon, and is cut anew too.
+
+    That file has `diameter_px`, `others`, and `moons`, each with `x`, `y` and perhaps `dmag`.
+    """
+    rng, star = np.random.default_rng(seed), reduce(read_plane(psf, find_image(psf)))[1].psf_on_frame if psf else None
+    for path in paths:
+        image, name = read_plane(path, find_image(path)).astype(float), Path(path).stem
+        if (known := Path(path).with_suffix(".json")).exists():
+            truth = json.loads(known.read_text())
+            moons = tuple((moon["x"], moon["y"], moon.get("dmag", np.nan)) for moon in truth["moons"])
+            yield Case(name, image, moons, truth["diameter_px"], tuple(map(tuple, truth["others"])))
+            continue
+        yield from (Case(name, one) for one in (image, recut(image, rng), recut(image, rng)))
+        if star is not None and path != psf:
+            yield Case(name, *with_moons(image, star, rng))
+
+
+def simulations(count: int, seed: int) -> Iterator[Case]:
+    for size in DIAMETERS:
+        for index in range(count):
+            image, moons = simulated(size, 100 * seed + index, DMAGS)
+            yield Case(f"simulated, {size} lambda/D", image, tuple(moons))
+
+
+def binaries(paths: list[str], count: int, seed: int) -> Iterator[Case]:
+    """A small primary under real stars, with one moon of dmag 0.2 to 3.5 at 1.5 to 8 FWHM from its limb."""
+    rng = np.random.default_rng(seed)
+    for stars in map(read_stars, paths):
+        for size in np.repeat(BINARIES, count):
+            camera = camera_for(stars, size, 1e5)
+            scene = Scene.of(camera, make_body(camera.body_radius, int(rng.integers(10**6))), rng.choice(stars))
+            scene = replace(scene, body=scene.body * camera.peak / scene.render().max())
+            place = (1.2 * camera.body_radius + camera.sampling * 1.5 * (8 / 1.5) ** rng.random()) * np.exp(
+                2j * np.pi * rng.random()
+            )
+            moon = (*(scene.photocentre + np.array([place.real, place.imag])), rng.uniform(0.2, 3.5))
+            yield Case(f"binary, {size} FWHM", expose(scene.render([moon]), camera, rng), (moon,))

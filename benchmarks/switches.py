@@ -1,0 +1,127 @@
+"""The special cases of the fit and the search, and what stands in for each when it is switched off."""
+
+import pickle
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from cases import Case, Score, score
+from reduction import CONFIG, SETTINGS
+
+from dehalo._calibrate.frame import prepare
+from dehalo._core_fit.start import fit_core
+from dehalo._deconvolve.blind import deconvolve
+from dehalo._detect.candidates import detect
+from dehalo._errors import DataError
+
+STAGES: list[Callable[[list[Any]], Any]] = [  # each takes the image and what the earlier stages made of it
+    lambda made: prepare(made[0]),
+    lambda made: fit_core(made[1]),
+    lambda made: deconvolve(made[1], made[2], SETTINGS),
+    lambda made: detect(made[1], made[3], **CONFIG["detect"]),
+]
+CALIBRATE, CORE, HALO, SEARCH = range(len(STAGES))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """From the `stage` on, the name `target` in the package is given the `stand_in`."""
+
+    stage: int
+    target: str
+    stand_in: Any
+
+
+RULES = {
+    "summit": Rule(CALIBRATE, "_calibrate.primary._at_summit", lambda *_: None),
+    "ring's edge": Rule(CALIBRATE, "_calibrate.primary.Edge.is_ring_of", lambda *_: False),
+    "outer limb": Rule(CORE, "_core_fit.start.outermost_limb", lambda seen, *_: (seen.edge.level, seen.mask)),
+    "companions": Rule(CORE, "_core_fit.start.companions", lambda *_: []),
+    "close moon": Rule(CORE, "_core_fit.choice._with_moon", lambda window, family, first, alone: alone),
+    "spots": Rule(CORE, "_core_fit.start.bright_spots", lambda *_: []),
+    "least jitter": Rule(CORE, "_core_fit.telescope.Telescope.least_jitter", lambda values: values),
+    "slid core": Rule(CORE, "_core_fit.start._centred", lambda best, psf, width: (best, psf)),
+    "spectrum's shelf": Rule(CORE, "_core_fit.resolution.CLIFF", np.inf),
+    "sharp start": Rule(CORE, "_core_fit.solve.HELD_STEPS", 0),
+    "far halos": Rule(HALO, "_deconvolve.blind.fit_halos", lambda data, model, *_: model),
+    "core's shape": Rule(HALO, "_deconvolve.blind.core_shape", lambda psf, *_: 0 * psf),
+    "held peak": Rule(HALO, "_deconvolve.blind.HELD_CORE", 0),
+    "rings": Rule(HALO, "_deconvolve.sources._with_rings", lambda room, *_: room),
+    "lit ground": Rule(HALO, "_deconvolve.sources._lit_ground", lambda data, model: np.zeros_like(data.good)),
+    "robust weights": Rule(HALO, "_deconvolve.weights.robust_weight", lambda residual, *_: np.ones_like(residual)),
+    "model error": Rule(HALO, "_deconvolve.weights.MODEL_ERROR", 0),
+    "gain's range": Rule(HALO, "_deconvolve.weights.ETA_RANGE", (0, 1e9)),
+    "sky's surface": Rule(HALO, "_deconvolve.weights.SURFACE_SIGMA", 1e4),
+    "stripes": Rule(HALO, "_deconvolve.weights._stripes", lambda residual, *_: 0 * residual),
+    "correlation": Rule(HALO, "_deconvolve.weights._correlation", lambda _: 1.0),
+    "twins": Rule(SEARCH, "_moons.errors.from_twins", lambda field, flux, error: 0 * error),
+    "bright sources": Rule(SEARCH, "_moons.errors.round_sources", lambda field, flux, error: np.zeros_like(flux)),
+    "sources' speckles": Rule(SEARCH, "_moons.field.stray_variance", lambda *_: 0.0),
+    "sources' skew": Rule(SEARCH, "_moons.errors.EXPONENTIAL_SKEW", 0.0),
+    "spots' skew": Rule(SEARCH, "_moons.errors.spot_share", lambda field, error: 0 * error),
+    "rough patches": Rule(SEARCH, "_moons.survey.rough_patches", lambda whitened, *_: np.ones_like(whitened)),
+    "bright speckles": Rule(SEARCH, "_moons.survey.bright_speckles", lambda contrast, *_: np.ones_like(contrast)),
+    "points' tops": Rule(SEARCH, "_detect.candidates.point_light", lambda signal, _: 0 * signal),
+    "spill": Rule(SEARCH, "_moons.outliers.with_spill", lambda outliers, *_: outliers),
+    "noisy patches": Rule(SEARCH, "_moons.scatter.local_excess", lambda sigma, width: np.ones_like(sigma)),
+    "crowds": Rule(SEARCH, "_moons.chance.Chance.with_crowd", lambda chance, *_: chance),
+    "ridges": Rule(SEARCH, "_moons.survey.is_ridge", lambda *_: False),
+    "limb rivals": Rule(SEARCH, "_moons.survey.limb_rivals", lambda *_: []),
+    "suspects": Rule(SEARCH, "_moons.survey.MOST_SUSPECTS", 0),
+    "probes": Rule(SEARCH, "_moons.survey.measure_gain", lambda field, *_: np.ones_like(field.data)),
+    "finer probes": Rule(SEARCH, "_moons.probes.FINER", ()),
+    "pairing": Rule(SEARCH, "_moons.field.PAIRING", 0.0),
+    "smoothed defects": Rule(SEARCH, "_moons.shapes._pixel_variance", lambda _: 0.0),
+    "PSF's misfit": Rule(SEARCH, "_moons.shapes.PSF_MISFIT", 0.0),
+    "unsure share": Rule(SEARCH, "_moons.shapes.UNSURE_SHARE", 0.0),
+    "edge": Rule(SEARCH, "_detect.candidates.EDGE_ZONE", 0.0),
+    "limb": Rule(SEARCH, "_detect.candidates.NEAREST", 0.0),
+    "limb's light": Rule(SEARCH, "_moons.accuracy.LIMB_LIGHT", 0.0),
+    "second survey": Rule(SEARCH, "_detect.candidates.is_settled", lambda *_: True),
+    "defects' pixels": Rule(
+        SEARCH, "_moons.survey._defect_pixels", lambda whitened, *_: np.zeros(whitened.shape, bool)
+    ),
+}
+
+
+def _finished(case: Case, made: list[Any]) -> Score | None:
+    """Add the stages that are not `made` yet, and score the last."""
+    try:
+        for stage in STAGES[len(made) - 1 :]:
+            made.append(stage(made))
+    except DataError:
+        return None
+    return score(case, made[-1])
+
+
+def _watched(name: str, acted: set[str]) -> Any:
+    """A rule's function, which adds its `name` to those that `acted` if its stand-in would answer otherwise."""
+    own = resolve_name(f"dehalo.{RULES[name].target}")
+
+    def function(*given: Any, **named: Any) -> Any:
+        answer = own(*given, **named)
+        if name not in acted and pickle.dumps(answer) != pickle.dumps(RULES[name].stand_in(*given, **named)):
+            acted.add(name)
+        return answer
+
+    return function
+
+
+def scores_without(names: list[str], case: Case) -> dict[str, Score | None]:
+    """The score with every rule, under the empty name, and without each in turn. A failed frame has none.
+
+    To save time, a frame is reduced again only from the rule's stage on, and only if the rule can have acted on it.
+    """
+    acted, made = {name for name in names if not callable(RULES[name].stand_in)}, [case.image]
+    with ExitStack() as watching:
+        for name in set(names) - acted:
+            watching.enter_context(patch(f"dehalo.{RULES[name].target}", _watched(name, acted)))
+        scores = dict.fromkeys(("", *names), _finished(case, made))
+    for name in acted:
+        with patch(f"dehalo.{RULES[name].target}", RULES[name].stand_in):
+            scores[name] = _finished(case, made[: RULES[name].stage + 1])
+    return scores

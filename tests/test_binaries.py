@@ -1,0 +1,62 @@
+"""Moons that are bright enough to pass for part of the primary's PSF, or for the primary itself."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from support import SMALL
+
+import dehalo
+from dehalo._calibrate.frame import prepare
+from dehalo._core_fit.start import fit_core
+from dehalo._numerics.arrays import Box
+from dehalo._simulate.optics import make_psf
+from dehalo._simulate.scene import Scene, expose, make_body
+
+
+def binary(radius, separation, dmag, seed=3):
+    """A primary of this radius with one moon, both in pixels. Returns the scene, the moon and the noisy image."""
+    camera, rng = replace(SMALL, body_radius=radius, peak=1e5), np.random.default_rng(seed)
+    scene = Scene.of(camera, make_body(radius, seed), make_psf(camera, seed, rng))
+    scene = replace(scene, body=scene.body * camera.peak / scene.render().max())
+    moon = (*(scene.photocentre + separation * np.array([np.cos(seed), np.sin(seed)])), dmag)
+    return scene, moon, expose(scene.render([moon]), camera, rng)
+
+
+@pytest.mark.parametrize(
+    ("radius", "separation", "dmag"),
+    [(1.0, 8.5, 1.0), (1.0, 12.0, 0.4), (1.0, 11.0, 2.2), (2.8, 14.0, 0.4), (2.8, 10.0, 1.5), (5.0, 16.0, 0.5)],
+)
+def test_a_bright_moon_close_to_a_small_primary_is_measured_from_the_brighter_of_the_two(radius, separation, dmag):
+    scene, moon, image = binary(radius, separation, dmag)
+    result = dehalo.reduce_frame(image)
+    assert result.photocentre == pytest.approx(scene.photocentre, abs=0.5)
+    (found,) = result.moons
+    assert (found["x"], found["y"]) == pytest.approx(moon[:2], abs=0.5)
+    assert abs(found["dmag"] - dmag) < 2 * found["dmag_err"] < 0.8
+
+
+def test_a_bright_moon_stays_out_of_the_psf():
+    scene, moon, image = binary(1.0, 11.0, 1.0)
+    psf, (dx, dy) = dehalo.reduce_frame(image).psf, np.rint(moon[:2] - scene.photocentre).astype(int)
+    assert psf[len(psf) // 2 + dy, len(psf) // 2 + dx] < 0.1 * psf.max()
+
+
+def test_a_bright_moon_does_not_make_a_point_of_a_small_body():
+    assert fit_core(prepare(binary(4.0, 16.0, 2.0)[2])).nature == "airless"
+
+
+def test_the_moon_of_a_point_keeps_its_flux_in_a_sequence():
+    shots = [binary(1.0, 11.0, 1.0) for _ in range(3)]
+    frames = np.array([np.roll(image, 3 * index, 0) for index, (_, _, image) in enumerate(shots)])
+    (found,) = dehalo.reduce_sequence(frames, scale_mas=10, up_pa_deg=0, mjd=60500 + np.arange(3) / 1440).moons
+    assert found["separation_mas"] == pytest.approx(110, abs=5)
+    assert found["dmag"] == pytest.approx(1.0, abs=0.3)
+
+
+def test_the_first_ring_round_a_small_body_is_no_limb():
+    radius = Box.of((128, 128)).radius(64, 64)
+    image = 1e5 * ndimage.gaussian_filter((radius < 6) + 0.07 * (radius < 14.5), 1.7)
+    core = fit_core(prepare(np.random.default_rng(0).normal(image, 1 + np.sqrt(image) / 3)), diffraction_px=4.0)
+    assert np.count_nonzero(core.body) < np.pi * 9**2
