@@ -29,7 +29,10 @@ CALIBRATE, CORE, HALO, SEARCH = range(len(STAGES))
 
 @dataclass(frozen=True)
 class Rule:
-    """From the `stage` on, the name `target` in the package is given the `stand_in`."""
+    """From the `stage` on, the name `target` in the package is given the `stand_in`.
+
+    The fit of the halo searches for sources too, so most rules of the search act from that stage on.
+    """
 
     stage: int
     target: str
@@ -43,7 +46,6 @@ RULES = {
     "companions": Rule(CORE, "_core_fit.start.companions", lambda *_: []),
     "close moon": Rule(CORE, "_core_fit.choice._with_moon", lambda window, family, first, alone: alone),
     "spots": Rule(CORE, "_core_fit.start.bright_spots", lambda *_: []),
-    "least jitter": Rule(CORE, "_core_fit.telescope.Telescope.least_jitter", lambda values: values),
     "slid core": Rule(CORE, "_core_fit.start._centred", lambda best, psf, width: (best, psf)),
     "spectrum's shelf": Rule(CORE, "_core_fit.resolution.CLIFF", np.inf),
     "sharp start": Rule(CORE, "_core_fit.solve.HELD_STEPS", 0),
@@ -53,38 +55,31 @@ RULES = {
     "rings": Rule(HALO, "_deconvolve.sources._with_rings", lambda room, *_: room),
     "lit ground": Rule(HALO, "_deconvolve.sources._lit_ground", lambda data, model: np.zeros_like(data.good)),
     "robust weights": Rule(HALO, "_deconvolve.weights.robust_weight", lambda residual, *_: np.ones_like(residual)),
-    "model error": Rule(HALO, "_deconvolve.weights.MODEL_ERROR", 0),
     "gain's range": Rule(HALO, "_deconvolve.weights.ETA_RANGE", (0, 1e9)),
-    "sky's surface": Rule(HALO, "_deconvolve.weights.SURFACE_SIGMA", 1e4),
     "stripes": Rule(HALO, "_deconvolve.weights._stripes", lambda residual, *_: 0 * residual),
     "correlation": Rule(HALO, "_deconvolve.weights._correlation", lambda _: 1.0),
-    "twins": Rule(SEARCH, "_moons.errors.from_twins", lambda field, flux, error: 0 * error),
-    "bright sources": Rule(SEARCH, "_moons.errors.round_sources", lambda field, flux, error: np.zeros_like(flux)),
-    "sources' speckles": Rule(SEARCH, "_moons.field.stray_variance", lambda *_: 0.0),
-    "sources' skew": Rule(SEARCH, "_moons.errors.EXPONENTIAL_SKEW", 0.0),
-    "spots' skew": Rule(SEARCH, "_moons.errors.spot_share", lambda field, error: 0 * error),
-    "rough patches": Rule(SEARCH, "_moons.survey.rough_patches", lambda whitened, *_: np.ones_like(whitened)),
-    "bright speckles": Rule(SEARCH, "_moons.survey.bright_speckles", lambda contrast, *_: np.ones_like(contrast)),
-    "points' tops": Rule(SEARCH, "_detect.candidates.point_light", lambda signal, _: 0 * signal),
-    "spill": Rule(SEARCH, "_moons.outliers.with_spill", lambda outliers, *_: outliers),
-    "noisy patches": Rule(SEARCH, "_moons.scatter.local_excess", lambda sigma, width: np.ones_like(sigma)),
-    "crowds": Rule(SEARCH, "_moons.chance.Chance.with_crowd", lambda chance, *_: chance),
-    "ridges": Rule(SEARCH, "_moons.survey.is_ridge", lambda *_: False),
-    "limb rivals": Rule(SEARCH, "_moons.survey.limb_rivals", lambda *_: []),
-    "suspects": Rule(SEARCH, "_moons.survey.MOST_SUSPECTS", 0),
+    "twins": Rule(HALO, "_moons.errors.from_twins", lambda field, flux, error: 0 * error),
+    "bright sources": Rule(HALO, "_moons.errors.round_sources", lambda field, flux, error: np.zeros_like(flux)),
+    "sources' speckles": Rule(HALO, "_moons.field.stray_variance", lambda *_: 0.0),
+    "sources' skew": Rule(HALO, "_moons.errors.EXPONENTIAL_SKEW", 0.0),
+    "spots' skew": Rule(HALO, "_moons.errors.spot_share", lambda field, error: 0 * error),
+    "rough patches": Rule(HALO, "_moons.survey.rough_patches", lambda whitened, *_: np.ones_like(whitened)),
+    "bright speckles": Rule(HALO, "_moons.survey.bright_speckles", lambda contrast, *_: np.ones_like(contrast)),
+    "points' tops": Rule(HALO, "_deconvolve.blind.point_light", lambda signal, _: 0 * signal),
+    "spill": Rule(HALO, "_moons.outliers.with_spill", lambda outliers, *_: outliers),
+    "noisy patches": Rule(HALO, "_moons.scatter.local_excess", lambda sigma, width: np.ones_like(sigma)),
+    "pairing": Rule(HALO, "_psf.prior.SmoothPrior._unpaired", lambda prior, change: change),
+    "crowds": Rule(HALO, "_moons.chance.Chance.with_crowd", lambda chance, *_: chance),
+    "ridges": Rule(HALO, "_moons.survey.is_ridge", lambda *_: False),
+    "suspects": Rule(HALO, "_moons.survey.MOST_SUSPECTS", 0),
     "probes": Rule(SEARCH, "_moons.survey.measure_gain", lambda field, *_: np.ones_like(field.data)),
-    "finer probes": Rule(SEARCH, "_moons.probes.FINER", ()),
-    "pairing": Rule(SEARCH, "_moons.field.PAIRING", 0.0),
-    "smoothed defects": Rule(SEARCH, "_moons.shapes._pixel_variance", lambda _: 0.0),
-    "PSF's misfit": Rule(SEARCH, "_moons.shapes.PSF_MISFIT", 0.0),
-    "unsure share": Rule(SEARCH, "_moons.shapes.UNSURE_SHARE", 0.0),
+    "smoothed defects": Rule(HALO, "_moons.shapes._pixel_variance", lambda _: 0.0),
+    "unsure share": Rule(HALO, "_moons.shapes.UNSURE_SHARE", 0.0),
     "edge": Rule(SEARCH, "_detect.candidates.EDGE_ZONE", 0.0),
     "limb": Rule(SEARCH, "_detect.candidates.NEAREST", 0.0),
     "limb's light": Rule(SEARCH, "_moons.accuracy.LIMB_LIGHT", 0.0),
     "second survey": Rule(SEARCH, "_detect.candidates.is_settled", lambda *_: True),
-    "defects' pixels": Rule(
-        SEARCH, "_moons.survey._defect_pixels", lambda whitened, *_: np.zeros(whitened.shape, bool)
-    ),
+    "defects' pixels": Rule(HALO, "_moons.survey._defect_pixels", lambda whitened, *_: np.zeros(whitened.shape, bool)),
 }
 
 

@@ -9,6 +9,7 @@ from support import SMALL
 
 import dehalo
 from dehalo._calibrate.frame import prepare
+from dehalo._core_fit.spots import companions
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
 from dehalo._simulate.optics import make_psf
@@ -60,3 +61,12 @@ def test_the_first_ring_round_a_small_body_is_no_limb():
     image = 1e5 * ndimage.gaussian_filter((radius < 6) + 0.07 * (radius < 14.5), 1.7)
     core = fit_core(prepare(np.random.default_rng(0).normal(image, 1 + np.sqrt(image) / 3)), diffraction_px=4.0)
     assert np.count_nonzero(core.body) < np.pi * 9**2
+
+
+def test_the_halo_of_a_bright_cloud_at_the_limb_is_no_companion():
+    whole, rng = Box.of((160, 160)), np.random.default_rng(0)
+    disc = whole.radius(80, 80) < 40
+    light = disc + 2 * np.exp(-np.square(whole.radius(122, 80) / 15)) * (1 + rng.normal(0, 0.05, disc.shape))
+    moon = 0.5 * np.exp(-np.square(whole.radius(30, 80) / 2.4))
+    (found,) = companions(ndimage.gaussian_filter(light + moon, 0.8), disc, 4.0, 0.01)
+    assert (found.x, found.y) == pytest.approx((30, 80), abs=0.5)

@@ -10,7 +10,6 @@ from support import SMALL, settings
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.start import fit_core
-from dehalo._core_fit.telescope import Telescope
 from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
 from dehalo._detect.candidates import detect
@@ -154,15 +153,6 @@ def test_a_bright_moon_beside_the_limb_is_no_patch_of_ground():
     x, y = np.flatnonzero(scene.limb_distance()[80] == 0)[0] - 2 * CAMERA.sampling, 80
     result = dehalo.reduce_frame(add_noise(scene.render([(x, y, 3.5)]), CAMERA, np.random.default_rng(1)))
     assert result.moons["dmag"].tolist() == pytest.approx([3.5], abs=0.3)
-
-
-def test_a_free_object_starts_under_the_least_jitter_of_any_direction():
-    telescope = Telescope((64, 64), 3.0, 0.03)
-    values = telescope.prior(1.0)[0]
-    values[Telescope.JITTER] = -2, 1.5, 0  # drawn out along x
-    oval, least = telescope.jitter(values), telescope.jitter(Telescope.least_jitter(values))
-    np.testing.assert_allclose(least[:, 0], oval[:, 0], rtol=1e-4)
-    np.testing.assert_allclose(least[0, :5], oval[:5, 0], rtol=1e-4)
 
 
 def test_amplifier_glow_is_no_body():

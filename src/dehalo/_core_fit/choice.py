@@ -110,9 +110,6 @@ def _as_point(window: Window, family: Airless, rival: Fitted) -> Fitted:
 def _as_featured(telescope: Telescope, outline: Fitted, lobes: Array) -> Fitted:
     """The start of a free image. Unless a spot shows the PSF, the outline's speckles have taken up the features,
     and its core any haze. So the true core may be as sharp as the telescope allows, and the doubt says so.
-
-    A terminator passes for jitter across it, so only the least jitter of any direction is kept. A free object can
-    take up blur that its PSF lacks, but it rings under a PSF that has too much.
     """
     psf = outline.solution.psf.copy()
     if not outline.spots:
@@ -121,8 +118,6 @@ def _as_featured(telescope: Telescope, outline: Fitted, lobes: Array) -> Fitted:
     solution, sharpest = replace(outline.solution, psf=psf), psf.copy()
     sharpest[0], sharpest[Telescope.JITTER] = min(psf[0], 0), (np.log(1e-6), 0, 0)
     doubt = _doubt_between(telescope, solution, sharpest)
-    if not outline.spots:
-        solution = replace(solution, psf=Telescope.least_jitter(psf))
     return replace(outline, nature=Nature.FEATURED, body=body, solution=solution, doubt=doubt)
 
 

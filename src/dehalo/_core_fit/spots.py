@@ -10,7 +10,7 @@ from operator import or_
 import numpy as np
 from scipy import ndimage
 
-from dehalo._calibrate.primary import radial_profile
+from dehalo._calibrate.primary import LEAST_SNR, radial_profile
 from dehalo._core_fit.joint import Body
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.peaks import local_peaks, peak_position
@@ -20,8 +20,9 @@ from dehalo._numerics.robust import Zones
 LEAST_VARIANCE = 0.15  # px^2: pixels cannot place a narrower spot
 SPOT_ERRORS = 1.5, 1.5, 2.0, 1.5  # the priors of x and y in px, and of the logarithms of the flux and the variance
 MOST_SPOTS = 6
+REACH = 6.0  # lambda/D from the limb, within which a bright moon is fitted with the body
 FAINTEST_COMPANION = 0.04  # of the plateau: a fainter point hardly bends the fit, and the search finds it
-BRIGHTEST_KNOT = 3.0  # times the halo on its contour: how far the knots of real stars' rings rise above it
+BRIGHTEST_KNOT = 3.0  # times the halo on its contour: how far the knots of real stars' first ring rise above it
 
 
 def above_surface(smooth: Array, width: float) -> Array:
@@ -40,24 +41,35 @@ def bright_spots(smooth: Array, mask: Array, width: float) -> list[Source]:
     ]
 
 
-def companions(smooth: Array, silhouette: Array, box: Box, width: float) -> list[Source]:
-    """The points in `box` that far outshine the halo beside the body, with roughly their flux over the body's.
+def _is_compact(light: Array, top: tuple[int, int], width: float) -> bool:
+    """Whether a peak falls to half its height all round within a PSF's first ring. A ring or a halo does not."""
+    circle = 1.5 * width * np.exp(2j * np.pi * np.arange(24) / 24)
+    around = ndimage.map_coordinates(light, [top[0] + circle.imag, top[1] + circle.real], order=1, mode="nearest")
+    return bool(around.max() < light[top] / 2)
 
-    Left out of the model, such a point would be built from speckles, and so become part of the PSF.
+
+def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> list[Source]:
+    """The points that far outshine the halo beside the body, with roughly their flux over the body's.
+
+    Left out of the model, such a point would be built from speckles, and so become part of the PSF. It must
+    stand well above the `noise` of a pixel.
     """
+    box = Box.holding(silhouette).grown(int((REACH + 2) * width)) & Box.of(smooth.shape)
     light, outside, found = smooth[box.slices], ndimage.distance_transform_edt(~silhouette[box.slices]), []
     if not outside.any():
         return []
     contours = Zones.of(outside, outside > 0, least=8, width=1, growth=0.1)
     halo = contours.paint([np.median(values) for values in contours.samples(light)])
+    least = max(FAINTEST_COMPANION, LEAST_SNR * noise)
     own = float(light[outside < width / 2].sum())
-    for top in local_peaks(light, FAINTEST_COMPANION, 1.5 * width):
+    for top in local_peaks(light, least, 1.5 * width):
         height = float(light[top] - halo[top])
-        if outside[top] > width and height > max(FAINTEST_COMPANION, BRIGHTEST_KNOT * halo[top]):
+        knot = BRIGHTEST_KNOT * halo[top] * (outside[top] < 2 * width)
+        if 1 < outside[top] / width < REACH and max(least, knot) < height and _is_compact(light - halo, top, width):
             x, y = peak_position(light, *top)
             core = (light - halo)[Box.of(light.shape).radius(x, y) < width]
             found.append(Source(box.x0 + x, box.y0 + y, max(float(core.sum()), height) / own))
-            halo += np.maximum(radial_profile(light - halo, x, y), 0)  # its own rings have knots too
+            halo += (1 + BRIGHTEST_KNOT) * np.maximum(radial_profile(light - halo, x, y), 0)  # it has knots too
     return found[:MOST_SPOTS]
 
 

@@ -26,7 +26,6 @@ from dehalo._numerics.robust import median3
 
 # Lengths are in lambda/D.
 MARGIN = 4.0  # of data beyond the silhouette. With less, Hertha's size changes by 5% with the way that it is cut.
-REACH = 6.0  # round the body, within which a bright moon is fitted with it
 WRAP = 10.0  # of padding. The halo that wraps round from further away is smooth, and joins the background.
 DOMINANT = 0.5, 0.1  # of the flux of a body and of a point: the search cannot part such a source from its speckles
 MOST_PIXELS = 2000  # that are fitted: with more, the errors of the model outweigh the noise
@@ -84,9 +83,7 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
 
     mask = _largest_part(silhouette)
     family, first = Airless.around(mask, width)
-    moons = companions(
-        smoothed(median3(signal), SMOOTHING_PX), silhouette, family.box.grown(int(REACH * width)) & whole, width
-    )
+    moons = companions(smoothed(median3(signal), SMOOTHING_PX), silhouette, width, np.sqrt(noise.read_variance))
     box, alone = holding(family.box, moons, width).grown(int(MARGIN * width)) & whole, signal.copy()
     far = [star for star in primary.stars if all(math.dist(star, (moon.x, moon.y)) > width for moon in moons)]
     for star in far:

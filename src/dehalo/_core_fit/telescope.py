@@ -183,13 +183,6 @@ class Telescope:
         exponent = xx * kx**2 + np.float32(2 * variance * oval * across) * kx * ky + yy * ky**2
         return np.exp(np.float32(-2 * np.pi**2) * exponent)
 
-    @classmethod
-    def least_jitter(cls, values: Array) -> Array:
-        """The values of the PSF whose jitter is round, and as wide as this one's narrower axis."""
-        (size, along, across), least = values[cls.JITTER], values.copy()
-        least[cls.JITTER] = size - np.hypot(along, across), 0, 0
-        return least
-
     def optics_slopes(self, values: Array, transfer: Array) -> Array:
         """The derivatives of the PSF's `transfer` by the first `OPTICS` values."""
         step, blur = 0.01, self.jitter(values) + np.float32(1e-30)

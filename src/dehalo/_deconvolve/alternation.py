@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from dehalo._deconvolve.model import Data, Model, Settings, Weights
 from dehalo._deconvolve.object_step import Duals, edge_prior, object_step
-from dehalo._deconvolve.weights import MODEL_ERROR, weigh
+from dehalo._deconvolve.weights import weigh
 from dehalo._numerics.arrays import Array, Box, extended
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import core_of
@@ -54,13 +54,11 @@ class Window:
         grid = Grid.of(Box.of(box.shape), body)
         psf = extended(model.psf, old, grid.offsets)
         cut, part = Model(grid, body, model.body, psf, (), np.zeros(box.shape, np.float32)), box.slices
-        halo, light = model.halo[part], model.light[part]
-        doubt = np.square(MODEL_ERROR * halo)
-        doubt += np.broadcast_to(data.doubt, data.good.shape)[part]
+        doubt = np.broadcast_to(data.doubt, data.good.shape)[part]
         return Window(
             box,
             Data(data.signal[part], data.good[part], data.saturated[part], data.points[part], doubt),
-            replace(cut, sky=model.sky[part] + light - cut.light),
+            replace(cut, sky=model.sky[part] + model.light[part] - cut.light),
         )
 
     def pasted(self, cut: Model, model: Model) -> Model:

@@ -10,7 +10,6 @@ from dehalo._deconvolve.model import Data, Model, Weights
 from dehalo._moons.field import stray_variance
 from dehalo._moons.outliers import sharp_outliers
 from dehalo._numerics.arrays import Array, reframe
-from dehalo._numerics.convolve import smoothed
 from dehalo._numerics.noise import Noise, fit_noise
 from dehalo._numerics.points import core_of
 from dehalo._numerics.robust import cauchy_weight
@@ -18,13 +17,11 @@ from dehalo._numerics.robust import cauchy_weight
 REJECT_SIGMA = 5.0  # the paper rejects at 2.4 sigma, which locks early misfit in
 LENIENCY = 2.0  # on the Cauchy scale: with the outliers rejected, the full strength only adds noise
 MISFIT = 0.03  # of the light: what the model may still have to mend on and round a large body
-MODEL_ERROR = 0.003  # of the light on the body: no flat field is better, and the solvers stall beyond it
 BOUND_WEIGHT = 0.1  # of a measured pixel's: more would hold the model where it is
 ETA_RANGE = 0.4, 2.5  # of the first estimate: near a small body the PSF fits the noise away, or leaves its own misfit
 LEAST_PIXELS = 1000  # on which to measure the noise
-SURFACE_SCALE = 4.0  # FWHM: the Gaussian sigma of the background's departures from a constant
-SURFACE_SIGMA = 2.5  # weaker departures are noise
-STRIPE_SIGMA = 4.0  # likewise for the level of a row or a column, of which there are many
+SHORTEST_STRIPE = 8.0  # FWHM of a row or a column that must be clear of the body
+STRIPE_SIGMA = 4.0  # a lower level of one row or column among so many is noise
 
 
 def robust_weight(residual: Array, variance: Array, doubt: Array) -> Array:
@@ -47,12 +44,9 @@ def weigh(data: Data, model: Model, noise: Noise, correlation: float) -> Weights
         data.good * ~outliers * np.where(reframe(model.body, model.box, model.grid.window) > 0, 1, robust)
     )  # a bright spot on the body is no outlier
     binding = np.exp(np.minimum(data.signal - model.sky - model.light, 0) / (MISFIT * np.maximum(model.light, 1e-6)))
-    variance = (
-        variance * np.float32(correlation)
-        + np.square(MODEL_ERROR * model.halo * np.minimum(model.halo, 1))
-        + data.doubt
-    )
-    lesser = tuple(source for source in model.sources if not source.dominant)  # the others show the PSF themselves
+    variance = variance * np.float32(correlation) + data.doubt
+    # A dominant source shows the PSF better than a body does. Beside a point it cannot, as either may be the sharper.
+    lesser = tuple(source for source in model.sources if not source.dominant or model.diameter < model.width)
     weight = np.where(data.saturated, BOUND_WEIGHT * binding, trusted) / (
         variance + stray_variance(model.grid, model.psf, model.width, lesser)
     )
@@ -106,7 +100,7 @@ def _stripes(residual: Array, weight: Array, width: float) -> Array:
             (use & (weight > 0)).sum(axis, keepdims=True),
         )
         level = np.where(
-            count > SURFACE_SCALE * 2 * width, np.take_along_axis(ordered, count // 2 % ordered.shape[axis], axis), 0
+            count > SHORTEST_STRIPE * width, np.take_along_axis(ordered, count // 2 % ordered.shape[axis], axis), 0
         )
         chi2 = np.square(level) * (weight * use).sum(axis, keepdims=True) * np.float32(2 / np.pi)
         # Where most lines are off, each of them counts.
@@ -117,13 +111,8 @@ def _stripes(residual: Array, weight: Array, width: float) -> Array:
 
 
 def fit_sky(data: Data, model: Model, weights: Weights) -> Model:
-    """What no PSF can imitate: stripes along rows and columns, and the significant part of the smoothed residuals."""
+    """What no PSF can imitate: stripes along rows and columns."""
     level, clear = np.median(model.sky[::8, ::8]), model.limb > 2 * model.width
     residual = model.residual(data) + model.sky - level
     stripes = _stripes(residual, data.good * clear / weights.noise.variance(model.light), model.width)
-    scale, weight = SURFACE_SCALE * model.width, weights.weight * clear
-    total = smoothed(weight, scale)
-    total += 0.02 * np.median(total[::8, ::8]) + 1e-20
-    mean = smoothed(weight * (residual - stripes), scale) / total
-    chi2 = np.square(mean) * total * np.float32(4 * np.pi * scale**2)
-    return replace(model, sky=level + stripes + _significant(mean, chi2, SURFACE_SIGMA))
+    return replace(model, sky=level + stripes)

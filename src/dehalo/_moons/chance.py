@@ -10,6 +10,7 @@ from dehalo._numerics.arrays import Array
 
 PEAK_RANKS = np.arange(5, 11)  # no asteroid is known to have five moons
 RANK_SCATTER = 0.06  # sigma: how far chance moves them
+SURE_SIGMA = 8.0  # a rarer peak is a source, and no sample of the noise
 LEVELS = np.linspace(2.0, 38.0, 721)
 
 
@@ -49,17 +50,17 @@ class Chance:
     def gaussian(self, snr: Array | float) -> Array:
         return as_gaussian(snr, self.skew, self.freedom)
 
-    def _excess(self, peaks: list[tuple[int, int, float]], ranks: Array) -> tuple[Array, Array]:
-        """How much higher than expected the peaks of these `ranks` are, and what is expected, in Gaussian sigma."""
-        seen = np.array([self.at(row, column).gaussian(height) for row, column, height in peaks])
-        seen = np.sort(seen)[::-1]
-        expected = np.interp(np.log(self.total / (ranks - 1 / 3)), -np.log(_peak_density(LEVELS)), LEVELS)
-        return seen[ranks - 1] - expected - RANK_SCATTER if seen.size >= ranks.max() else 0 * expected, expected
+    def with_crowd(self, peaks: list[tuple[int, int, float]]) -> Chance:
+        """Raise the skew if more of the `peaks` are high than a few moons explain. Each is a row, a column and an S/N.
 
-    def with_crowd(self, peaks: list[tuple[int, int, float]], pointedness: float) -> Chance:
-        """Raise the skew if more peaks are high than a few moons explain, as far as speckles can look like points."""
-        excess, sigma = self._excess(peaks, PEAK_RANKS)
-        more = np.clip(np.mean(excess * 6 / (sigma**2 - 1)), 0, 2 * pointedness)  # a skew adds (z^2 - 1) / 6 of itself
+        Bright speckles and a detector's warm pixels both give the noise a longer tail than the model has.
+        """
+        seen = np.sort([self.at(row, column).gaussian(height) for row, column, height in peaks])[::-1]
+        if (seen := seen[seen < SURE_SIGMA]).size < PEAK_RANKS.max():
+            return self
+        expected = np.interp(np.log(self.total / (PEAK_RANKS - 1 / 3)), -np.log(_peak_density(LEVELS)), LEVELS)
+        excess = seen[PEAK_RANKS - 1] - expected - RANK_SCATTER
+        more = max(np.mean(excess * 6 / (expected**2 - 1)), 0)  # a skew adds (z^2 - 1) / 6 of itself
         return replace(self, skew=self.skew + np.float32(more))
 
     def false_alarm(self, snr: float) -> float:

@@ -9,10 +9,11 @@ import numpy as np
 
 from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
-from dehalo._moons.field import Cleaned, Field, stray_variance
+from dehalo._moons.field import SHARPEST, Cleaned, Field, stray_variance
 from dehalo._moons.kinship import from_twins, round_sources
 from dehalo._moons.matched import MatchedFilter
 from dehalo._moons.scatter import Scatter, measure_scatter
+from dehalo._moons.shapes import LONGEST_TRAIL
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.points import Source
@@ -70,9 +71,11 @@ def _clear_cores(field: Field, matched: MatchedFilter, sources: tuple[Source, ..
 
 
 def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux: Array, rough: Array) -> Errors:
-    error = matched.dilution / np.sqrt(matched.information) * rough
+    error = rough / np.sqrt(matched.information)
     scatter = measure_scatter(flux / error, field.limb, field.width, matched.searched)
-    own, flux = error * scatter.spread, flux.copy()
+    own = error * scatter.spread
+    # Where the speckles leave almost nothing of a moon, a small misfit passes for more light than there is.
+    flux = np.minimum(flux, np.hypot(SHARPEST, LONGEST_TRAIL) * field.most_flux + NULL_SIGMA * own)
     _clear_cores(field, matched, cleaned.sources, flux, own)
     flux = _with_sources(flux, matched, cleaned.sources)
     wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
@@ -109,4 +112,4 @@ def chances(field: Field, cleaned: Cleaned, matched: MatchedFilter, errors: Erro
     plain = Chance(skew, errors.scatter.freedom, trials, matched.searched.sum() / length**2)
     sigma = errors.flux / errors.wider
     crowd = [(*top, float(sigma[top])) for top in local_peaks(sigma, NULL_SIGMA, RINGING * width)[:MOST_PEAKS]]
-    return plain, plain.with_crowd(crowd, field.pointedness)
+    return plain, plain.with_crowd(crowd)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._moons.accuracy import blur_error
-from dehalo._numerics.arrays import Array, Box, centroid, extended, reframe
+from dehalo._numerics.arrays import Array, Box, centroid, extended, reframe, round_each
 from dehalo._numerics.body import diameter, limb_distance
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.peaks import local_peaks, peak_position
@@ -28,6 +28,7 @@ FADE = 5.0  # FWHM
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
 CORE_ERROR = 0.007
 MOST_STEPS, PROBE_STEPS = 20, 10
+SHARPEST = 1.5  # how far the fitted PSF's peak may stand above a moon's of the same flux
 MOST_SPOTS = 10
 RESOLVED = 1.75  # FWHM across: beside a smaller body a moon looks like a speckle
 
@@ -133,15 +134,16 @@ class Field:
         return self.grid.convolve(self.grid.placed(self.body, self.box, self.offset), self.smooth_psf)
 
     @cached_property
+    def most_flux(self) -> Array:
+        """At each pixel, the flux of a point that would hold all the light there."""
+        return np.maximum(round_each(np.maximum, self.data, corners=True), 0) / self.psf.max()
+
+    @cached_property
     def inner(self) -> Grid:
         """The part of the frame in which the halo is bright enough for its speckles to matter, with a margin."""
         bright = np.square(self.halo) * self.weight > FAINTEST_HALO**2
         reach = Box.holding(bright) | self.box if bright.any() else self.box
         return Grid.of(reach.grown(int(FADE * self.width)) & self.grid.window, self.box)
-
-    def near(self, reach: float) -> Grid:
-        """The part of `inner` within `reach` FWHM of the body's box, with the same margin."""
-        return Grid.of(self.box.grown(int((reach + FADE) * self.width)) & self.inner.window, self.box)
 
     def fade(self, box: Box) -> Array:
         """Falls to zero across the margin of a part of the frame, so that the fit of the speckles ends in no step."""
@@ -175,9 +177,9 @@ def stray_variance(
     return np.square(grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), doubt))
 
 
-def speckle_problem(field: Field, grid: Grid, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:
-    """The fit of the speckles in the window of `grid`."""
-    part = grid.window.slices
+def speckle_problem(field: Field, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:
+    """The fit of the speckles in the field's `inner` part."""
+    grid, part = field.inner, field.inner.window.slices
     psf, stiffness = (
         extended(image, field.grid.offsets, grid.offsets) for image in (field.smooth_psf, field.stiffness)
     )
@@ -210,7 +212,7 @@ def remove_speckles(
     light = grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), field.smooth_psf) if sources else 0.0
     free = (source for source in sources if not source.dominant)
     inside = tuple(source for source in free if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
-    problem, part = speckle_problem(field, field.inner, weight, inside), field.inner.window.slices
+    problem, part = speckle_problem(field, weight, inside), field.inner.window.slices
     rest = field.data - field.halo - light
     size, right = problem.start.psf.size + 1, problem.adjoint(problem.weight * rest[part])
     step = np.zeros_like(right)

@@ -38,7 +38,6 @@ class Spectra:
     copy: Array
     colour: Array
     speckles: Array
-    pairing: float
 
     @property
     def side(self) -> int:
@@ -59,7 +58,7 @@ class Spectra:
 
     def left(self, strength: float) -> Array:
         """The share of a moon that the fit of speckles of this strength leaves: half is even, and half is odd."""
-        even, odd = (1 / (1 + strength * self.speckles / (1 + sign * self.pairing) ** 2) for sign in (-1, 1))
+        even, odd = (1 / (1 + strength * self.speckles / (1 + sign * PAIRING) ** 2) for sign in (-1, 1))
         return (even + odd) / 2
 
     def energy(self, share: Array | float = 1.0) -> float:
@@ -106,7 +105,6 @@ class MatchedFilter:
     searched: Array
     weight: Array
     strength: Array
-    dilution: Array  # on the error, where the core is masked and the filter's ring is not
 
     @cached_property
     def _energies(self) -> Array:
@@ -178,16 +176,10 @@ def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilte
         copy=psf * _cornered(field.body / field.body.sum(), near, side),
         colour=noise_colour(residual * np.sqrt(weight), psf, width),
         speckles=power / usual,
-        pairing=PAIRING,
     )
-    # A moon is mistaken for the sharp part of a speckle, which is the body's limb.
-    limb = np.square(ndimage.gaussian_laplace(np.pad(field.body, int(width)), width / FWHM_PER_SIGMA))
-    limb = reframe(limb, field.box.grown(int(width)), field.box)
-    # To imitate a point, the speckles of the whole limb must act together, so the faint ones count most.
+    # To imitate a point, the speckles of the whole body must act together, so the faint ones count most.
     variance = (field.smooth_psf / np.sqrt(field.stiffness)) ** np.float32(2 * MEAN_POWER)
-    variance = np.maximum(grid.convolve(grid.placed(limb / limb.sum(), field.box), variance), variance.min()) ** (
-        1 / MEAN_POWER
-    )
+    variance = np.maximum(grid.convolve(body / field.body.sum(), variance), variance.min()) ** (1 / MEAN_POWER)
     mean_weight, coverage = (
         ndimage.gaussian_filter(image, width / FWHM_PER_SIGMA / np.sqrt(2), mode="constant")
         for image in (weight, (weight > 0).astype(np.float32))
@@ -197,13 +189,5 @@ def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilte
         STRENGTHS[0],
         STRENGTHS[-1],
     ).astype(np.float32)
-    around = smoothed((weight > 0).astype(np.float32), width)
     searched = (coverage > LEAST_COVERAGE) & (field.limb > LIMB_GUARD * width)
-    return MatchedFilter(
-        spectra,
-        width,
-        searched,
-        mean_weight,
-        strength,
-        np.sqrt(0.75 + 0.25 * around / np.maximum(coverage, LEAST_COVERAGE)),
-    )
+    return MatchedFilter(spectra, width, searched, mean_weight, strength)

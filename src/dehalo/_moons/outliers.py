@@ -37,14 +37,11 @@ def sharp_outliers(whitened: Array, core: Array, *, moons: Array | float = 0.0) 
     the model may hold already, as sources or as speckles, in the same units. What it leaves of one is the sharp top
     alone, so that is spared too.
     """
-    outliers, margin = np.zeros(whitened.shape, bool), SHARPNESS_MARGIN * max(sharpness(core), 0.25)
-    first = median3(whitened)
-    grain = np.maximum(MAD_TO_SIGMA * ndimage.uniform_filter(median3(np.abs(whitened - first)), 7), 1)
-    allowed = OUTLIER_SIGMA * grain + PSF_ERROR * moons
-    for _ in range(2):  # a cluster of five or more shields its middle until its rim is masked
-        smooth = median3(np.where(outliers, median3(first), whitened)) if outliers.any() else first
-        outliers |= np.abs(whitened - smooth) > allowed + margin * np.abs(smooth)
-    return with_spill(outliers, whitened - smooth, measure_spill(outliers, whitened))
+    smooth, margin = median3(whitened), SHARPNESS_MARGIN * max(sharpness(core), 0.25)
+    detail = whitened - smooth
+    grain = np.maximum(MAD_TO_SIGMA * ndimage.uniform_filter(median3(np.abs(detail)), 7), 1)
+    outliers = np.abs(detail) > OUTLIER_SIGMA * grain + PSF_ERROR * moons + margin * np.abs(smooth)
+    return with_spill(outliers, detail, measure_spill(outliers, whitened))
 
 
 def measure_spill(outliers: Array, whitened: Array) -> float:

@@ -14,9 +14,8 @@ from dehalo._numerics.convolve import laplacian_spectrum
 from dehalo._numerics.points import FWHM_PER_SIGMA, Source
 
 # Costs are -2 ln(prior odds against a plain moon), with the many shapes that a rival may take counted in.
-COST = {"sharp": 4.0, "blot": 9.0, "trail": 9.0, "extended": 6.0, "limb": 4.0, "speckle": 6.0}
+COST = {"sharp": 4.0, "blot": 9.0, "trail": 9.0, "extended": 6.0, "speckle": 6.0}
 UNDECIDED = 2.0  # chi-squared: a rival that wins by less leaves the peak ambiguous
-PSF_MISFIT = 0.03  # the share of a moon's energy that errors of the PSF may leave unexplained
 UNSURE_SHARE = 0.5  # of the throughput
 BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM
@@ -121,21 +120,6 @@ def rivals_of(spectra: Spectra, width: float, whitened: Array) -> list[Rival]:
     ]
 
 
-def limb_rivals(spectra: Spectra, width: float, limb: Array, row: int, column: int) -> list[Rival]:
-    """An error of the object is drawn out: along the limb, or on from where a ring or a lobe ends."""
-    if limb[row, column] > LIMB_ZONE * width:
-        return []
-    near = np.pad(limb, 2, "edge")[row : row + 5, column : column + 5]
-    first, (ky, kx) = np.arctan2((near[-1] - near[0]).sum(), (near[:, -1] - near[:, 0]).sum()), spectra.frequencies
-    return [
-        Rival(
-            Kind.LIMB, COST["limb"], spectra.psf * np.sinc(length * width * (ky * np.cos(angle) - kx * np.sin(angle)))
-        )
-        for length in (2.0, 3.0, 5.0)
-        for angle in first + np.arange(0, np.pi, np.pi / 6)
-    ]
-
-
 def crest_of(sigma: Array, row: int, column: int, width: float) -> tuple[Box, Array]:
     """The pixels that join a peak above a third of its height, or half if it is low, and the box that they cover."""
     box = Box.around(column, row, int(RIDGE * width) + 1) & Box.of(sigma.shape)
@@ -163,7 +147,7 @@ def _best_rival(rivals: list[Rival], data: Array, weight: Array, spectra: Spectr
 
 
 def _fit_moon(
-    data: Array, weight: Array, spectra: Spectra, width: float, blur_error: float, trail_cost: float, start: Source
+    data: Array, weight: Array, spectra: Spectra, width: float, blur_error: float, start: Source
 ) -> tuple[Source, Array, float]:
     """Returns the source, the covariance of its (x, y, flux), and the chi-squared that it removes less its cost."""
     band = np.abs(spectra.psf) ** 2 * weight > 1e-4 * (np.abs(spectra.psf) ** 2 * weight).max()
@@ -187,8 +171,7 @@ def _fit_moon(
     plain = optimize.least_squares(misfit, [start.x, start.y, 1, 0], method="lm", ftol=1e-4, max_nfev=40)
     trailed = optimize.least_squares(misfit, [*plain.x, 0.01, 0.01], method="lm", ftol=1e-4, max_nfev=60)
     total = float(np.square(np.abs(target)).sum())
-    cost = trail_cost * (1 + abs(complex(*trailed.x[4:])) / 2) + PSF_MISFIT / 3 * (total - 2 * plain.cost)
-    best, cost = (trailed, COST["trail"]) if 2 * (plain.cost - trailed.cost) > cost else (plain, 0.0)
+    best, cost = (trailed, COST["trail"]) if 2 * (plain.cost - trailed.cost) > COST["trail"] else (plain, 0.0)
     units = np.array([1, 1, start.flux])
     covariance = np.linalg.pinv(best.jac.T @ best.jac)[:3, :3] * np.outer(units, units)
     return source(best.x), covariance, (total - 2 * best.cost) * (best.x[2] > 0) - cost
@@ -218,13 +201,8 @@ def fit_shape(
     data = fft.rfft2(fft.ifftshift(stamp)) / (local * share)
     if subtracted:
         data = data + spectra.psf * subtracted.moved(-column, -row).spectrum(*spectra.frequencies)
-    trail_cost = COST["trail"] / np.sqrt(matched.throughput[row, column])  # a speckle beside a moon draws it out too
-    moon, covariance, gain = _fit_moon(
-        data, weight, spectra, matched.width, blur_error, trail_cost, peak.moved(-column, -row)
-    )
+    moon, covariance, gain = _fit_moon(data, weight, spectra, matched.width, blur_error, peak.moved(-column, -row))
     rival, rival_gain = _best_rival(rivals, data, weight, spectra)
     if moon.flux <= 0 or moon.distance(peak.moved(-column, -row)) > matched.width:
         return Shape.unfit(peak, matched.width, rival.kind)
-    return Shape(
-        moon.moved(column, row), peak, covariance, rival.kind, gain * (1 + PSF_MISFIT) - rival_gain + rival.cost
-    )
+    return Shape(moon.moved(column, row), peak, covariance, rival.kind, gain - rival_gain + rival.cost)

@@ -10,12 +10,12 @@ from scipy import ndimage
 
 from dehalo._moons.chance import Chance
 from dehalo._moons.errors import MOST_PEAKS, Errors, chances, measure_errors, own_photons
-from dehalo._moons.field import Field, remove_speckles
+from dehalo._moons.field import SHARPEST, Field, remove_speckles
 from dehalo._moons.kinship import BRIGHT_SNR
 from dehalo._moons.matched import LIMB_GUARD, MatchedFilter, matched_filter
 from dehalo._moons.probes import measure_gain
 from dehalo._moons.scatter import bright_speckles, rough_patches
-from dehalo._moons.shapes import Kind, Shape, crest_of, fit_shape, is_ridge, limb_rivals, rivals_of
+from dehalo._moons.shapes import Kind, Shape, crest_of, fit_shape, is_ridge, rivals_of
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
@@ -164,7 +164,7 @@ def survey(
             subtracted=known,
             # Its place and its shape, unlike its significance, suffer from its own photons too.
             scale=float(np.sqrt(errors.scale[pixel] ** 2 + photons[pixel])),
-            rivals=rivals + limb_rivals(matched.spectra, width, field.limb, *pixel),
+            rivals=rivals,
             blur_error=field.blur_error,
         )
         peaks.append(Peak(*pixel, snr, *rarity, shape, suspect))
@@ -190,7 +190,7 @@ def worth_modelling(field: Field, found: Survey, least: float, most: int, *, on_
     Until a bright moon is subtracted, the fit bends round it and gives it a broad foot. So while a later pass can
     still drop them, suspects and peaks that look too broad are taken `on_trial`.
     """
-    kinds = (Kind.MOON, Kind.AMBIGUOUS, *((Kind.EXTENDED, Kind.LIMB, Kind.SPECKLE) if on_trial else ()))
+    kinds = (Kind.MOON, Kind.AMBIGUOUS, *((Kind.EXTENDED, Kind.SPECKLE) if on_trial else ()))
     kept = [source for source in found.sources if source.dominant]
     for peak in found.peaks:
         shape, pixel = peak.shape, (peak.row, peak.column)
@@ -203,10 +203,8 @@ def worth_modelling(field: Field, found: Survey, least: float, most: int, *, on_
             source = shape.source if shape.kind == Kind.MOON else shape.plain
             # No moon has more light than its pixels hold.
             length = np.hypot(source.trail_x, source.trail_y) / field.width
-            most_flux = (
-                float(field.data[(Box.around(source.x, source.y, 1) & field.grid.window).slices].max(initial=0))
-                / float(field.psf.max())
-                * np.hypot(1.5, length)
+            most_flux = float(
+                field.most_flux[field.grid.window.nearest(source.x, source.y)] * np.hypot(SHARPEST, length)
             )
             if most_flux > 0 and all(source.distance(other) > field.width for other in kept):
                 kept.append(source.scaled(min(most_flux / source.flux, 1)))
