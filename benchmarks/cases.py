@@ -127,5 +127,5 @@ def binaries(paths: list[str], count: int, seed: int) -> Iterator[Case]:
             place = (1.2 * camera.body_radius + camera.sampling * 1.5 * (8 / 1.5) ** rng.random()) * np.exp(
                 2j * np.pi * rng.random()
             )
-            moon = (*(scene.photocentre + np.array([place.real, place.imag])), rng.uniform(0.2, 3.5))
+            moon = scene.photocentre[0] + place.real, scene.photocentre[1] + place.imag, rng.uniform(0.2, 3.5)
             yield Case(f"binary, {size} FWHM", expose(scene.render([moon]), camera, rng), (moon,))

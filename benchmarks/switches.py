@@ -115,7 +115,7 @@ def scores_without(names: list[str], case: Case) -> dict[str, Score | None]:
     with ExitStack() as watching:
         for name in set(names) - acted:
             watching.enter_context(patch(f"dehalo.{RULES[name].target}", _watched(name, acted)))
-        scores = dict.fromkeys(("", *names), _finished(case, made))
+        scores: dict[str, Score | None] = dict.fromkeys(("", *names), _finished(case, made))
     for name in acted:
         with patch(f"dehalo.{RULES[name].target}", RULES[name].stand_in):
             scores[name] = _finished(case, made[: RULES[name].stage + 1])
