@@ -147,7 +147,7 @@ def _best_rival(rivals: list[Rival], data: Array, weight: Array, spectra: Spectr
 
 
 def _fit_moon(
-    data: Array, weight: Array, spectra: Spectra, width: float, blur_error: float, start: Source
+    data: Array, weight: Array, spectra: Spectra, width: float, blur_error: float, trail_cost: float, start: Source
 ) -> tuple[Source, Array, float]:
     """Returns the source, the covariance of its (x, y, flux), and the chi-squared that it removes less its cost."""
     band = np.abs(spectra.psf) ** 2 * weight > 1e-4 * (np.abs(spectra.psf) ** 2 * weight).max()
@@ -171,7 +171,8 @@ def _fit_moon(
     plain = optimize.least_squares(misfit, [start.x, start.y, 1, 0], method="lm", ftol=1e-4, max_nfev=40)
     trailed = optimize.least_squares(misfit, [*plain.x, 0.01, 0.01], method="lm", ftol=1e-4, max_nfev=60)
     total = float(np.square(np.abs(target)).sum())
-    best, cost = (trailed, COST["trail"]) if 2 * (plain.cost - trailed.cost) > COST["trail"] else (plain, 0.0)
+    cost = trail_cost * (1 + abs(complex(*trailed.x[4:])) / 2)
+    best, cost = (trailed, COST["trail"]) if 2 * (plain.cost - trailed.cost) > cost else (plain, 0.0)
     units = np.array([1, 1, start.flux])
     covariance = np.linalg.pinv(best.jac.T @ best.jac)[:3, :3] * np.outer(units, units)
     return source(best.x), covariance, (total - 2 * best.cost) * (best.x[2] > 0) - cost
@@ -201,7 +202,10 @@ def fit_shape(
     data = fft.rfft2(fft.ifftshift(stamp)) / (local * share)
     if subtracted:
         data = data + spectra.psf * subtracted.moved(-column, -row).spectrum(*spectra.frequencies)
-    moon, covariance, gain = _fit_moon(data, weight, spectra, matched.width, blur_error, peak.moved(-column, -row))
+    trail_cost = COST["trail"] / np.sqrt(matched.throughput[row, column])  # a speckle beside a moon draws it out too
+    moon, covariance, gain = _fit_moon(
+        data, weight, spectra, matched.width, blur_error, trail_cost, peak.moved(-column, -row)
+    )
     rival, rival_gain = _best_rival(rivals, data, weight, spectra)
     if moon.flux <= 0 or moon.distance(peak.moved(-column, -row)) > matched.width:
         return Shape.unfit(peak, matched.width, rival.kind)
