@@ -135,6 +135,9 @@ def _result(frame: Frame, core: Core, task: Task, fit: Fit) -> Deconvolved:
     model, weights, unit, whole = fit.model, fit.weights, np.float32(frame.plateau), fit.model.grid.window
     total = float(reframe(model.psf, model.grid.offsets, Box.centred(whole.shape)).sum(dtype=float))
     background = model.sky * unit + np.float32(frame.background)
+    variance = (weights.noise.variance(model.halo) + task.data.doubt).astype(float)
+    # The weight needs a double's range. It keeps only the digits that its file holds, so both lead to the same moons.
+    digits, powers = np.frexp(frame.good / variance / frame.plateau**2)
     return Deconvolved(
         body=reframe(model.body, model.box, whole) * np.float32(total * frame.plateau),
         psf=model.psf / np.float32(total),
@@ -143,7 +146,7 @@ def _result(frame: Frame, core: Core, task: Task, fit: Fit) -> Deconvolved:
         background=background,
         moons=(model.light - model.halo) * unit,
         residual=frame.image - (model.halo * unit + background),
-        weight=frame.good / (weights.noise.variance(model.halo) + task.data.doubt).astype(float) / frame.plateau**2,
+        weight=np.ldexp(digits.astype(np.float32), powers, dtype=float),
         sources=tuple(source.scaled(total * frame.plateau) for source in model.sources),
         noise=weights.noise.scaled(frame.plateau),
         correlation=weights.correlation,
