@@ -9,7 +9,7 @@ from dehalo._combine.regression import SLOPES, Ring, regression, with_slopes
 def test_the_slopes_are_those_of_the_light_and_not_of_its_unit():
     columns = np.tile(np.arange(40.0), (40, 1))
     unit, inner = np.exp(-columns / 4), np.s_[8:-8, 8:-8]
-    _, down, along, *_, twice = with_slopes(np.array([np.sin(1.2 * columns) / unit]), unit) * unit
+    _, down, along, *_, twice = with_slopes([np.array([np.sin(1.2 * columns) / unit])], unit) * unit
     np.testing.assert_allclose(down[inner], 0, atol=1e-9)
     np.testing.assert_allclose(along[inner], 1.2 * np.cos(1.2 * columns[inner]), atol=0.03)
     np.testing.assert_allclose(twice[inner], -1.44 * np.sin(1.2 * columns[inner]), atol=0.06)

@@ -41,26 +41,26 @@ class Ring:
         return weighted @ self.predictions.T, weighted @ self.target
 
 
-def with_slopes(images: Array, unit: Array) -> Array:
+def with_slopes(ways: Sequence[Array], unit: Array) -> Array:
     """The predictions of a frame's speckles, and five more for how their mean changes with a small shift or blur,
     since no frame's centre and body are known exactly. Each pixel is in its own `unit`."""
 
     def slope(image: Array, axis: int) -> Array:
         return ndimage.correlate1d(image, DERIVATIVE, axis)
 
-    down, along = (slope(images.mean(0) * unit, axis) for axis in (0, 1))
-    return np.concatenate([images, np.array([down, along, slope(down, 0), slope(down, 1), slope(along, 1)]) / unit])
+    down, along = (slope(ways[-1].mean(0) * unit, axis) for axis in (0, 1))
+    return np.concatenate([*ways, np.array([down, along, slope(down, 0), slope(down, 1), slope(along, 1)]) / unit])
 
 
 @lru_cache(2)
-def _stiffness(rings: int, count: int) -> Array:
+def _stiffness(rings: int, count: int, ways: int) -> Array:
     """The inverse covariance, beforehand, of the shares of `count` frames and of the slopes, ring after ring."""
     frames = np.eye(count) * (UNEQUAL / count) ** 2 + 1 / count**2  # their sum is about one
-    one_ring = linalg.block_diag(frames, np.eye(SLOPES) * SLOPE_ERROR**2)
+    one_ring = linalg.block_diag(*[frames] * ways, np.eye(SLOPES) * SLOPE_ERROR**2)
     return np.kron(np.linalg.inv(linalg.toeplitz(np.exp(-np.arange(rings) / ALIKE))), np.linalg.inv(one_ring))
 
 
-def regression(rings: Sequence[Ring]) -> tuple[Array, Array]:
+def regression(rings: Sequence[Ring], ways: int = 1) -> tuple[Array, Array]:
     """For each ring, the most probable shares of the predictions, and the share of a source that their freedom spares.
 
     One ring has too few samples to fix them, so all are fitted together.
@@ -69,7 +69,7 @@ def regression(rings: Sequence[Ring]) -> tuple[Array, Array]:
     for _ in range(3):
         grams, pulls = zip(*(ring.normal_equations(own) for ring, own in zip(rings, shares, strict=True)), strict=True)
         gram = linalg.block_diag(*grams)
-        curvature = gram + _stiffness(len(rings), shares.shape[1] - SLOPES)
+        curvature = gram + _stiffness(len(rings), (shares.shape[1] - SLOPES) // ways, ways)
         shares = np.linalg.solve(curvature, np.concatenate(pulls)).reshape(shares.shape)
     freedom = (np.linalg.inv(curvature) * gram).sum(1).reshape(shares.shape).sum(1)
     return shares, 1 - freedom / [max(ring.samples, 2) for ring in rings]

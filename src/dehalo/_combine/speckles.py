@@ -75,17 +75,19 @@ def _between_rings(shares: Array, images: Array, below: Array, beyond: Array) ->
 
 
 def _exchange(pupil: Pupil, members: Array, moon: Array) -> tuple[Array, Array]:
-    """What casts a pattern of speckles into each member's map, and what reads it from there. `moon` is its spectrum.
+    """What casts a pattern of speckles into each member's map, and what reads it from there, in each of two ways.
 
-    Beside a point the maps are the pattern itself.
+    In the first the map is the pattern itself, and beside a point there is no other. `moon` is a source's spectrum.
     """
+    same = np.ones((members.size, *moon.shape), np.complex64)
     if pupil.frames.point:
-        return (same := np.ones((members.size, *moon.shape), np.complex64)), same
+        return same[None], same[None]
     bodies = np.array([pupil.body(index) for index in members])
     sharp = moon * np.hypot(*frequencies((pupil.side,) * 2)) ** 2
     bodies /= np.sqrt((np.abs(bodies) ** 2 * sharp).sum((1, 2), keepdims=True) / sharp.sum())
     casts = bodies / (np.abs(bodies) ** 2 + np.float32(NOISE_POWER))
-    return casts, bodies.conj() / ((casts * bodies.conj()).real.mean(0) + np.float32(NOISE_POWER))
+    reads = bodies.conj() / ((casts * bodies.conj()).real.mean(0) + np.float32(NOISE_POWER))
+    return np.array([same, casts]), np.array([same, reads])
 
 
 def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) -> tuple[Group, list[Maps]]:
@@ -115,19 +117,19 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
     worth = np.minimum(4 * 2 * moons.sum((1, 2)) ** 2 / np.square(moons).sum((1, 2)) / pupil.side**2, 1)
     moons[..., 1:] *= 2  # the half of the plane that a real transform leaves out
     casts, reads = _exchange(pupil, members, moons[-1])
-    spectra, patterns = None if pupil.frames.point else reads * fft.rfft2(images), []
-    shares, spared = np.zeros((len(radii), count, len(members))), np.ones((len(radii), count))
+    spectra, patterns = reads[1:] * fft.rfft2(images), []
+    shares, spared = np.zeros((len(casts), len(radii), count, len(members))), np.ones((len(radii), count))
     for own in range(count):
         others = np.arange(len(members)) != own
-        exchanged = images[others] if spectra is None else fft.irfft2(casts[own] * spectra[others], shape)
-        predictions = with_slopes(exchanged, noise)
+        exchanged = (fft.irfft2(cast[own] * read[others], shape) for cast, read in zip(casts[1:], spectra, strict=True))
+        predictions = with_slopes([images[others], *exchanged], noise)
         rings = []
         for window, each in zip(windows, worth, strict=True):
             use = (window > 0) & (roots[own, ::2, ::2] > 0)
             values = images[own, ::2, ::2][use], predictions[:, ::2, ::2][:, use], window[use]
             rings.append(Ring(*values, float(each * window[use].sum())))
-        table, spared[:, own] = regression(rings)
-        shares[:, own, others] = table[:, :-SLOPES]
+        table, spared[:, own] = regression(rings, len(casts))
+        shares[:, :, own, others] = np.split(table[:, :-SLOPES], len(casts), 1)
         patterns.append(_between_rings(table.astype(np.float32), predictions, below, beyond) * fade)
 
     variance = _variance_left(np.where(roots > 0, (images[:count] - patterns) * noise * roots, np.nan), radius)
@@ -142,7 +144,8 @@ def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) ->
     band, profile = (moons > 0.02 * moons.max((1, 2), keepdims=True)).any(0), noise[pupil.side // 2, pupil.side // 2 :]
     band[1::2], band[:, 1::2] = False, False  # half the grid is room enough for a moon and its images
     waves = np.array([np.broadcast_to(axis, band.shape)[band] for axis in frequencies(shape)[::-1]])
-    spectral = casts[:count, band], reads[:count, band], moons[:, band] / moons[:, band].sum(1, keepdims=True), waves
+    moon = moons[:, band] / moons[:, band].sum(1, keepdims=True)
+    spectral = casts[:, :count, band], reads[:, :count, band], moon, waves
     return Group(members, np.array(radii), profile, shares, spared, *spectral), cleaned
 
 

@@ -40,6 +40,10 @@ class Group:
     moon: Array
     band: Array
 
+    @property
+    def frames(self) -> Array:
+        return self.members[: self.spared.shape[1]]
+
     def passed(self, places: Array, seen: Array) -> tuple[Array, Array, Array]:
         """Pass a unit moon through, which is at these places on the grid in the frames where it is `seen`.
 
@@ -50,9 +54,9 @@ class Group:
         waves, noise = _waves(places @ self.band), np.interp(radius, np.arange(self.noise.size), self.noise)
         ring = np.interp(radius, self.radii, np.arange(self.radii.size))
         mix = np.maximum(1 - np.abs(ring[:, None] - np.arange(self.radii.size)), 0).astype(np.float32)
-        shares = np.einsum("ir,rij->ij", mix, self.shares[:, :, :count]) * seen * noise[:, None] / noise
+        shares = np.einsum("ir,wrij->wij", mix, self.shares[..., :count]) * seen * noise[:, None] / noise
         spared, others = (mix * self.spared.T).sum(1), self.reads * waves.conj() * (mix @ self.moon)
-        return spared, self.casts * ((shares * spared[:, None]).astype(np.complex64) @ others), waves
+        return spared, (self.casts * ((shares * spared[:, None]).astype(np.complex64) @ others)).sum(0), waves
 
     def kept(self, places: Array, seen: Array, shifts: Array | None = None) -> Array:
         """The share that each frame keeps of a moon at these places on the grid, found by passing it through.
@@ -79,7 +83,7 @@ class Subtraction:
         places, kept = self.pupil.frames.places(pixels) / self.pupil.step, np.ones(len(pixels))
         shifts = None if read_at is None else self.pupil.frames.places(read_at) / self.pupil.step - places
         for group in self.groups:
-            own = group.members[: group.shares.shape[1]]
+            own = group.frames
             kept[own] = group.kept(places[own], weight[own] > 0, None if shifts is None else shifts[own])
         return np.where(self._reaches(places), kept, 1)
 
@@ -91,7 +95,7 @@ class Subtraction:
         frames, step, spared, others = self.pupil.frames, self.pupil.step, np.ones(len(pixels)), {}
         places = frames.places(pixels) / step
         for group in self.groups:
-            own = group.members[: group.shares.shape[1]]
+            own = group.frames
             shares, images, _ = group.passed(places[own], flux[own] * (weight[own] > 0))
             for index, share, spectrum in zip(own.tolist(), shares, images, strict=True):
                 if self._reaches(places[index]):
