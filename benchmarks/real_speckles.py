@@ -18,7 +18,7 @@ from dehalo._body import views
 from dehalo._body.cutout import cut_out
 from dehalo._body.measure import measure_bodies
 from dehalo._body.outline import ellipse_of
-from dehalo._combine.epoch import combine
+from dehalo._combine.epoch import Epoch, combine
 from dehalo._errors import DataError
 from dehalo._formats.epoch import write_epoch
 from dehalo._formats.provenance import Provenance
@@ -37,24 +37,34 @@ FROM_LIMB, FAINTER = np.array([3.5, 5, 6.5]), np.array([0, 0.4, 0.8])  # FWHM, a
 MINUTES, TURN_DEG_MIN = 3.0 * np.arange(12), 1.2
 
 
+def tracks_for(camera: Camera, from_limb: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The places at the middle of the epoch and the velocities, as east + i north in mas and mas/min."""
+    count, radii = from_limb.size, 1.3 * camera.body_radius + from_limb * camera.sampling
+    turns = np.exp(1j * (rng.uniform(0, 7) + 2 * np.pi * np.arange(count) / count))
+    return camera.scale_mas * radii * turns, turns * rng.choice([-1j, 1j], count) * rng.uniform(0.1, 0.7, count)
+
+
+def shots_of(places: Array, velocities: Array, dmag: Array) -> list[Shot]:
+    shots = []
+    for minute in MINUTES - MINUTES.mean():
+        now = places + minute * velocities
+        shots.append(Shot(START_MJD + minute / 1440, TURN_DEG_MIN * minute, np.c_[now.real, now.imag, dmag].tolist()))
+    return shots
+
+
 def plan_moons(camera: Camera, seed: int, stars: Array) -> tuple[Array, Array, Array]:
-    """The places at the middle of the epoch and the velocities, as east + i north in mas and mas/min, and the dmag."""
+    """The places, the velocities and the dmag."""
     rng, ((_, light),) = np.random.default_rng(seed), scenes(camera, seed, [Shot(START_MJD, 0.0, [])], stars)
-    limits, radii = reduce(expose(light, camera, rng))[2].limits, 1.3 * camera.body_radius + FROM_LIMB * camera.sampling
-    turns = np.exp(1j * (rng.uniform(0, 7) + np.array([0, 2.1, 4.2])))
-    velocities = turns * rng.choice([-1j, 1j], 3) * rng.uniform(0.1, 0.7, 3)
-    dmag = np.interp(radii, limits.separation, limits.dmag_50) + rng.permutation(FAINTER)
-    return camera.scale_mas * radii * turns, velocities, dmag
+    limits, (places, velocities) = reduce(expose(light, camera, rng))[2].limits, tracks_for(camera, FROM_LIMB, rng)
+    dmag = np.interp(abs(places) / camera.scale_mas, limits.separation, limits.dmag_50) + rng.permutation(FAINTER)
+    return places, velocities, dmag
 
 
 def one_epoch(size: float, path: str, seed: int) -> tuple[list[dict[str, Any]], int]:
     """What became of each moon, and the count of false ones."""
     stars = read_stars(path)
     places, velocities, dmag = plan_moons(camera := camera_for(stars, size, PRIMARIES[size]), seed, stars)
-    shots = []
-    for minute in MINUTES - MINUTES.mean():
-        now = places + minute * velocities
-        shots.append(Shot(START_MJD + minute / 1440, TURN_DEG_MIN * minute, np.c_[now.real, now.imag, dmag].tolist()))
+    shots = shots_of(places, velocities, dmag)
     with tempfile.TemporaryDirectory() as scratch:
         epoch = combine(reduce_shots(Path(scratch), camera, seed, shots, stars=stars)[0], COMBINE)
         write_epoch(Path(scratch), epoch, "", Provenance("", {}, {}))
@@ -82,6 +92,32 @@ def moons_table(paths: list[str], seeds: list[int]) -> None:
             counts = f"{len(found)} of {len(moons)}", f"{sum(due)} of {len(due)}", sum(false for _, false in epochs)
             pulls = f"{spread(misses / errors):.1f}, {spread(offsets):.1f}"
             row(size, *counts, f"{np.median(np.abs(misses)):.2f}", pulls)
+
+
+def at_the_limits(size: float, path: str, seed: int) -> Array:
+    """Which moons are found, of two at the empty epoch's 50% limit and of two at its 95% limit."""
+    stars, rng = read_stars(path), np.random.default_rng(seed)
+    camera = camera_for(stars, size, PRIMARIES[size])
+
+    def searched(shots: list[Shot], noise_seed: int) -> Epoch:
+        with tempfile.TemporaryDirectory() as scratch:
+            return combine(reduce_shots(Path(scratch), camera, seed, shots, noise_seed, stars)[0], COMBINE)
+
+    limits = searched(shots_of(*np.zeros((3, 0))), 0).limits
+    places, velocities = tracks_for(camera, rng.uniform(0, 2, 4) + [3, 3, 6, 6], rng)
+    half, most = (np.interp(abs(places), limits.separation, dmag) for dmag in (limits.dmag_50, limits.dmag_95))
+    epoch = searched(shots_of(places, velocities, np.where(np.arange(4) % 2, most, half)), 1)
+    moons = [complex(*found.track.position) for found in epoch.found if found.identity.kind == "moon"]
+    return (np.abs(places[:, None] - moons) < epoch.frames.width_mas).any(1).reshape(2, 2).T
+
+
+def limits_table(paths: list[str], seeds: list[int]) -> None:
+    row("Diameter (FWHM)", "Found at the 50% limit", "Found at the 95% limit", header=True)
+    with Pool() as pool:
+        for size in PRIMARIES:
+            runs = [(size, path, 10 * seed + index) for index, path in enumerate(paths) for seed in seeds]
+            found = np.hstack(pool.starmap(at_the_limits, runs, 1))
+            row(size, *(f"{own.sum()} of {own.size}" for own in found))
 
 
 def one_outline(size: float, path: str, seed: int) -> tuple[float, float, float]:
@@ -119,8 +155,9 @@ def outlines_table(paths: list[str], seeds: list[int]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["moons", "outlines"])
+    parser.add_argument("part", choices=["moons", "limits", "outlines"])
     parser.add_argument("stars", nargs="+", metavar="FITS", help="centred cubes of real stars")
     parser.add_argument("--seeds", type=int, nargs="+", default=[61, 62], help="one for each epoch of a star and size")
     arguments = parser.parse_args()
-    {"moons": moons_table, "outlines": outlines_table}[arguments.part](arguments.stars, arguments.seeds)
+    tables = {"moons": moons_table, "limits": limits_table, "outlines": outlines_table}
+    tables[arguments.part](arguments.stars, arguments.seeds)

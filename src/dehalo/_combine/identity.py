@@ -14,7 +14,7 @@ from dehalo._numerics.arrays import Array, Box
 
 STEADY = 0.6  # a source whose S/N falls below this share once its best frame is clipped is in that frame only
 RIVAL_MARGIN = 6.0  # chi-squared: a track has two more parameters than a fixed source, and was chosen for its height
-TYPICAL_SPEED = 0.5  # mas/min: few moons are slower
+SLOW_SPEED = 0.5  # mas/min: few moons are slower
 RATE_ERROR, PARALLAX_RATE = (
     0.15,
     20.0,
@@ -75,7 +75,7 @@ def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Ident
     if not (alike or tied):
         return Identity("moon", "", track)
     note = f"its motion does not tell it from {' or '.join(alike + tied)}: that takes field rotation or a PSF star"
-    would_have_moved = frames.span * TYPICAL_SPEED > frames.width_mas
+    would_have_moved = frames.span * SLOW_SPEED > frames.width_mas
     suspect = "a detector defect" in alike or any(view.barely_resolved for view in frames.views)
     coincides = np.hypot(*track.velocity) * frames.span > frames.width_mas  # it moves just as the field turns
     kind = "ambiguous" if tied or coincides or (would_have_moved and suspect) else "moon"

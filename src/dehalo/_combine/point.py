@@ -13,10 +13,8 @@ from scipy import fft, ndimage
 
 from dehalo._combine.filters import in_bands, middle, mixed
 from dehalo._combine.maps import RING_AREA
-from dehalo._combine.search import Found
 from dehalo._combine.speckles import GROUP
 from dehalo._combine.views import Frames, Maps, Plain, View
-from dehalo._moons.accuracy import core_doubt
 from dehalo._moons.matched import RESPONSE_RADII
 from dehalo._numerics.arrays import Array, Box, reframe, taper
 from dehalo._numerics.convolve import frequencies
@@ -101,16 +99,17 @@ class PointBank:
         return replace(view, read=read, wings=wings, responses=tapered)
 
 
-def deblurred(frames: Frames, found: Found) -> Found:
-    """A track, allowing for a primary that is too small to resolve and yet widens the core that is taken for the PSF.
+def blur_by_size(frames: Frames, separation: float) -> Array:
+    """What it does to a moon that a primary too small to resolve widens the core that is taken for the PSF.
 
     A moon is then sharper than that core, and its height in the filter is too great by the factor
     `sum R(u) exp(pi^2 u^2 d^2 / 8) / sum R(u)`. There R is the transform of the filter's response, and `d` the
-    primary's diameter. Any `d` up to the frames' upper limit is taken as equally likely.
+    primary's diameter. Any `d` up to the frames' upper limit is taken as equally likely. Returns the factor's logarithm
+    for some such `d`, and for none if the primary is not its own PSF.
     """
     if not (frames.point and (points := _points(frames))):
-        return found
-    separation, ratios = float(np.hypot(*found.track.position)), []
+        return np.zeros(0)
+    ratios = []
     for view in points[:: 1 + len(points) // GROUP]:
         response = view.response(separation)
         spectrum, (ky, kx) = fft.rfft2(fft.ifftshift(response)).real, frequencies(response.shape)
@@ -119,5 +118,4 @@ def deblurred(frames: Frames, found: Found) -> Found:
         # Beyond the cut-off there is only noise, which must not be sharpened.
         gains = np.exp(np.multiply.outer((np.pi * sizes) ** 2 / 8, np.minimum(ky**2 + kx**2, view.width**-2)))
         ratios.append((gains * spectrum).sum((1, 2)) / spectrum.sum())
-    excess = np.log(np.median(ratios, 0).clip(1))
-    return replace(found.scaled(float(np.exp(-excess.mean()))), doubt=core_doubt(float(excess.std())))
+    return np.log(np.median(ratios, 0).clip(1))

@@ -23,10 +23,9 @@ from dehalo._numerics.robust import Zones, clipped_spread
 
 LISTED = 2.0  # tracks are listed down to this many expected by chance
 MOST_PEAKS = 20
-FRAME_CLIP, DUE_SNR = (
-    2.0,
-    6.0,
-)  # in the search a frame counts up to its share of a moon that is due, and this much noise
+USUAL_SPEED = 0.7  # mas/min
+# In the search, a frame counts up to its share of a moon that is due, and this much noise.
+DUE_SNR, FRAME_CLIP = 6.0, 2.0
 PARTED = 0.2  # a track that the subtraction leaves less of is measured without it
 MODELLED_SNR = 6.0
 RING_AREA = 150.0  # FWHM^2
@@ -39,6 +38,11 @@ class Settings:
     max_speed_mas_min: float
     radius_mas: float | None
     false_alarm: float
+
+    @property
+    def usual_speed(self) -> float:
+        """Of the moons that the filter is chosen for, and that the limits hold for."""
+        return min(USUAL_SPEED, self.max_speed_mas_min)
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,10 @@ class Plan:
     def fastest(self) -> float:
         """The greatest speed of the search. Only what single frames or an earlier pass show may go faster."""
         return float(np.hypot(*self.velocities.T).max() * 1.001)
+
+    def threshold(self, separation: float) -> float:
+        """The Gaussian sigma that a moon needs there."""
+        return self.trials.level(-np.log1p(-self.settings.false_alarm), separation)
 
     def stack(self, maps: Sequence[Maps], clip: float = 1e9) -> Stack:
         return Stack.of(self.frames, maps, self.grid, self.settings.max_speed_mas_min, self.settings.radius_mas, clip)

@@ -10,7 +10,6 @@ from scipy import special
 from dehalo._numerics.arrays import Array
 
 DMAGS = np.arange(0, 16.01, 0.1)
-PEAK_GAIN = 0.2  # sigma: the highest pixel near a moon is this much above the value at its true position
 SCALE_ERROR = 0.1  # relative: the error map is measured, and the PSF's peak is fitted
 MISSED_SHARE = 0.01  # moons lost at any brightness, under a cosmic ray or to the shape test
 
@@ -30,10 +29,13 @@ class Limits:
 
 
 def completeness(contrast: Array, errors: Array, thresholds: Array, doubts: Array | float = 0.0) -> Array:
-    """For each contrast, the share of moons found among positions that have these `errors` and `thresholds`."""
+    """For each contrast, the share of moons found among positions that have these `errors` and `thresholds`.
+
+    The search raises a faint moon by a few percent, as it picks the highest place. A frame's own fit takes as much.
+    """
     snr = contrast[:, None] / errors
     variance = 1 + (SCALE_ERROR**2 + np.square(doubts)) * np.square(np.minimum(snr, 1.5 * thresholds))
-    found = special.ndtr((snr + PEAK_GAIN - thresholds) / np.sqrt(variance))
+    found = special.ndtr((snr - thresholds) / np.sqrt(variance))
     return (1 - MISSED_SHARE) * found.mean(1)
 
 

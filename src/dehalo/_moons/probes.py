@@ -11,7 +11,8 @@ from dehalo._numerics.convolve import correlate
 from dehalo._numerics.robust import Zones
 from dehalo._psf.step import PsfProblem
 
-SPACING = 4.5  # FWHM
+SPACING = 3.0  # FWHM: any wider, and the probes by the limb speak for the next few FWHM
+CLEARANCE = 4.5  # FWHM round a source, whose gain rests on one probe alone
 PROBE_SNR = 10.0  # so that the solution runs as long as it does on a moon
 GAINS = 0.5, 4.0
 LEAST_PROBES = 5  # in a zone
@@ -34,12 +35,12 @@ def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight:
 
     It is the median at that distance from the limb. Each source is a probe itself.
     """
-    spacing, whole = max(round(SPACING * field.width), 4), Box.of(weight.shape)
+    spacing, clear, whole = round(SPACING * field.width), round(CLEARANCE * field.width), Box.of(weight.shape)
     pixels = [whole.nearest(source.x, source.y) for source in cleaned.sources]
     ratio, probed = np.ones(whole.shape, np.float32), np.zeros(whole.shape, bool)
     probed[::spacing, ::spacing] = True
     for row, column in pixels:
-        probed[(Box.around(column, row, spacing) & whole).slices] = False
+        probed[(Box.around(column, row, clear) & whole).slices] = False
     for pixel in pixels:
         probed[pixel] = True
     probed &= matched.searched
@@ -49,8 +50,8 @@ def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight:
     zones = Zones.of(field.limb, probed, least=LEAST_PROBES, width=field.width, growth=0.4)
     gain = zones.paint([np.median(values) for values in zones.samples(ratio)])
     for row, column in filter(probed.__getitem__, pixels):
-        box = Box.around(column, row, spacing) & whole
+        box = Box.around(column, row, clear) & whole
         gain[box.slices] += (ratio[row, column] - gain[box.slices]) * np.exp(
-            -((2 * box.radius(column, row) / spacing) ** 4)
+            -((2 * box.radius(column, row) / clear) ** 4)
         )
     return gain
