@@ -119,9 +119,15 @@ def _stripes(residual: Array, weight: Array, width: float) -> Array:
     return stripes
 
 
+def _slope_of(sky: Array) -> Array:
+    rows, columns = (np.arange(side, dtype=np.float32) - np.float32((side - 1) / 2) for side in sky.shape)
+    down, along = (axis * (axis @ sky.mean(1 - n) / (axis @ axis)) for n, axis in enumerate((rows, columns)))
+    return down[:, None] + along
+
+
 def fit_sky(data: Data, model: Model, weights: Weights) -> Model:
-    """What no PSF can imitate: stripes along rows and columns."""
-    level, clear = np.median(model.sky[::8, ::8]), model.limb > 2 * model.width
-    residual = model.residual(data) + model.sky - level
+    """What no PSF can imitate: a slope, and stripes along rows and columns."""
+    plane, clear = np.float32(model.sky.mean()) + _slope_of(model.sky), model.limb > 2 * model.width
+    residual = model.residual(data) + model.sky - plane
     stripes = _stripes(residual, data.good * clear / weights.noise.variance(model.light), model.width)
-    return replace(model, sky=level + stripes)
+    return replace(model, sky=plane + stripes)

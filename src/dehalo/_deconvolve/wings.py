@@ -26,7 +26,7 @@ def first_mu(rings: Rings, settings: Settings) -> Array:
 
 
 def fit_halos(data: Data, model: Model, noise: Noise, core: Core, scale: float) -> Model:
-    """The flux of each round halo, and the background, from the far field that the core's fit did not see.
+    """The flux of each round halo, and the sky's level and slope, from the far field that the core's fit did not see.
 
     `scale` is the model's PSF over the core's.
     """
@@ -36,13 +36,15 @@ def fit_halos(data: Data, model: Model, noise: Noise, core: Core, scale: float) 
     if use.sum() < 10 * len(HALO_WIDTHS):
         return model
     halos = [grid.convolve(scene, moffat(radius, core.diffraction * width))[use] for width in HALO_WIDTHS]
-    signal, ones = median3(data.signal)[use], np.ones(use.sum())
+    signal, (rows, columns) = median3(data.signal)[use], np.indices(use.shape, np.float32) / max(use.shape) - 0.5
+    plane = np.array([np.ones_like(rows), rows, columns])
     # Each ring counts alike, by its relative error, or the far field's many pixels would decide.
     trust = 1 / np.hypot(np.sqrt(noise.variance(signal)), 0.1 * model.light[use]) / (model.limb[use] + model.diameter)
-    *fluxes, above, below = optimize.nnls(np.transpose([*halos, ones, -ones]) * trust[:, None], signal * trust)[0]
+    design = np.transpose([*halos, *plane[:, use], *-plane[:, use]]) * trust[:, None]
+    fluxes, above, below = np.split(optimize.nnls(design, signal * trust)[0], [len(halos), -len(plane)])
     shares = core.shares[0], *np.maximum(np.divide(fluxes, scale), np.divide(core.shares[1:], 100)).tolist()
     psf = replace(core, shares=shares).psf_on(grid.offsets) * np.float32(scale)
-    return replace(model, psf=psf, sky=model.sky + np.float32(above - below))
+    return replace(model, psf=psf, sky=model.sky + np.tensordot((above - below).astype(np.float32), plane, 1))
 
 
 def core_shape(psf: Array, rings: Rings, offsets: Box) -> Array:
