@@ -77,6 +77,20 @@ def recut(image: Array, rng: np.random.Generator) -> Array:
     return ndimage.shift(np.nan_to_num(cut), rng.uniform(0, 1, 2), mode="nearest")
 
 
+def degraded(image: Array, rng: np.random.Generator) -> dict[str, Array]:
+    """A cut of a frame as another pipeline or a worse night would have left it."""
+    cut = recut(image, rng)
+    cut = cut[: cut.shape[0] // 2 * 2, : cut.shape[1] // 2 * 2]
+    top, (rows, columns) = np.ptp(ndimage.median_filter(cut, 5)), np.indices(cut.shape) / len(cut)
+    return {
+        "rotated": ndimage.rotate(cut, rng.uniform(10, 80), order=1, cval=np.nan),
+        "binned": cut.reshape(len(cut) // 2, 2, -1, 2).sum((1, 3)),
+        "noisy": rng.normal(cut, top / rng.uniform(15, 60)),
+        "on a sloping sky": cut + 0.01 * top * (rng.normal() * rows + rng.normal() * columns),
+        "striped": cut + 1e-3 * top * rng.normal(size=(len(cut), 1)),
+    }
+
+
 def with_moons(image: Array, star: Array, rng: np.random.Generator) -> tuple[Array, tuple[Moon, ...]]:
     """Three moons, each 1.5 mag above the frame's 95% limit. `star` is centred, and sums to one."""
     found, moons, whole = reduce(image)[2], [], Box.of(image.shape)
@@ -92,7 +106,7 @@ def with_moons(image: Array, star: Array, rng: np.random.Generator) -> tuple[Arr
 
 
 def from_files(paths: list[str], psf: str | None, seed: int) -> Iterator[Case]:
-    """A frame with a JSON file of the same name is taken as it is. Any other holds no moon, and is cut anew too.
+    """A frame with a JSON file of the same name is taken as it is. Any other holds no moon, and is cut and degraded too.
 
     That file has `diameter_px`, `others`, and `moons`, each with `x`, `y` and perhaps `dmag`.
     """
@@ -105,6 +119,7 @@ def from_files(paths: list[str], psf: str | None, seed: int) -> Iterator[Case]:
             yield Case(name, image, moons, truth["diameter_px"], tuple(map(tuple, truth["others"])))
             continue
         yield from (Case(name, one) for one in (image, recut(image, rng), recut(image, rng)))
+        yield from (Case(f"any, {how}", one) for how, one in degraded(image, rng).items())
         if star is not None and path != psf:
             yield Case(name, *with_moons(image, star, rng))
 

@@ -1,7 +1,7 @@
 """Single frames, real and simulated: false moons, steadiness under re-cutting, dmag errors, and what each rule buys.
 
-Give reduced frames that hold no moon. Each is also cut out, turned and shifted, and gets moons that are images of the
-frame named by `--psf`, a star, so that they are not images of the fitted PSF.
+Give reduced frames that hold no moon. Each is also cut out, turned, shifted and degraded, and gets moons that are
+images of the frame named by `--psf`, a star, so that they are not images of the fitted PSF.
 """
 
 import argparse

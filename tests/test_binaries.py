@@ -12,6 +12,7 @@ from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.spots import companions
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
+from dehalo._numerics.body import diameter
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, expose, make_body
 
@@ -36,6 +37,39 @@ def test_a_bright_moon_close_to_a_small_primary_is_measured_from_the_brighter_of
     (found,) = result.moons
     assert (found["x"], found["y"]) == pytest.approx(moon[:2], abs=0.5)
     assert abs(found["dmag"] - dmag) < 2 * found["dmag_err"] < 0.8
+
+
+def with_a_body(separation, radius, stretch=1.0):
+    """A body of 8 px in radius beside an ellipse that is as bright. Returns its scene, the moon and the image."""
+    scene, (x, y, _), _ = binary(8.0, separation, 0.0)
+    rows, columns = np.indices(scene.body.shape)
+    inside = np.clip(radius + 0.5 - np.hypot((columns - x) * stretch, (rows - y) / stretch), 0, 1)
+    moon = inside * np.median(scene.body[scene.body > 0])
+    image = expose(replace(scene, body=scene.body + moon).render(), SMALL, np.random.default_rng(0))
+    return scene, (x, y, 2.5 * np.log10(scene.body.sum() / moon.sum())), image
+
+
+@pytest.mark.parametrize("moon", [(22.0, 3.0), (42.0, 4.0), (28.0, 6.5, 1.2)], ids=["close", "far", "oval twin"])
+def test_a_resolved_moon_is_measured_and_widens_neither_the_psf_nor_the_body(moon):
+    scene, moon, image = with_a_body(*moon)
+    result = dehalo.reduce_frame(image)
+    (found,) = result.moons
+    assert (found["x"], found["y"], found["dmag"]) == pytest.approx(moon, abs=0.2)
+    assert result.psf.max() == pytest.approx(scene.psf.max(), rel=0.15)
+    assert diameter(result.object) == pytest.approx(diameter(scene.body), rel=0.04)
+
+
+def test_a_faint_moon_of_a_resolved_pair_is_measured_from_the_brighter_body():
+    scene, _, _ = with_a_body(28.0, 6.5)
+    pair = scene.body + 0.6 * np.roll(scene.body, (4, 28), (0, 1))
+    image = expose(replace(scene, body=pair).render([(30.3, 100.6, 6.5)]), SMALL, np.random.default_rng(0))
+    result = dehalo.reduce_frame(image)
+    assert result.photocentre == pytest.approx(scene.photocentre, abs=0.3)
+    assert sorted(result.moons["dmag"]) == pytest.approx(-2.5 * np.log10([0.6, 1.6]) + [0, 6.5], abs=0.15)
+
+
+def test_a_disc_that_touches_the_body_is_a_lobe_and_no_moon():
+    assert not len(dehalo.reduce_frame(with_a_body(12.0, 4.0)[2]).moons)
 
 
 def test_a_bright_moon_stays_out_of_the_psf():

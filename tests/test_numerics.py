@@ -222,3 +222,10 @@ def test_zones_hold_their_pixels_in_order_of_the_coordinate():
     zones = Zones.of(coordinate, np.ones(coordinate.shape, bool), least=50, width=1)
     ordered = np.concatenate([np.sort(values) for values in zones.samples(coordinate)])
     np.testing.assert_array_equal(ordered, np.sort(coordinate.ravel()))
+
+
+@pytest.mark.parametrize("blur", [-1e-8, 1e-8, 1e-3])
+def test_a_sources_blur_is_a_variance_on_both_sides_of_zero(blur):
+    frequency = np.array([0.01, 0.02])
+    loss = 1 - Source(0, 0, 1, blur=blur).spectrum(0 * frequency, frequency).real
+    assert loss == pytest.approx(2 * np.pi**2 * blur * frequency**2, rel=0.01, abs=0)

@@ -24,7 +24,7 @@ from dehalo._numerics.arrays import Box
 from dehalo._numerics.body import diameter
 from dehalo._numerics.points import fwhm
 from dehalo._simulate.optics import make_psf
-from dehalo._simulate.scene import Scene, add_noise, make_body
+from dehalo._simulate.scene import Scene, add_noise, expose, make_body
 
 POINT = replace(SMALL, body_radius=0.6, peak=8e5)
 
@@ -267,3 +267,13 @@ def test_the_joint_fits_derivatives_are_those_of_its_light(diffraction):
         step[part] = 0.3 * scales[part] * rng.normal(size=scales[part].size)
         change = (joint.light(start + step) - joint.light(start - step)) / 2
         assert np.linalg.norm(change - step @ jacobian) < tolerance * np.linalg.norm(change)
+
+
+def test_a_sloping_sky_is_background_and_no_part_of_the_psf():
+    camera = replace(SMALL, body_radius=4.0)
+    scene = Scene.of(camera, make_body(4.0, 2), make_psf(camera, 2, rng := np.random.default_rng(2)))
+    image = expose(scene.render(), camera, rng)
+    slope = np.percentile(image, 99.9) * np.linspace(0, 0.03, len(image))
+    level, sloping = (dehalo.reduce_frame(one) for one in (image, image + slope))
+    assert sloping.flags == level.flags
+    assert sloping.psf.max() == pytest.approx(level.psf.max(), rel=0.05)

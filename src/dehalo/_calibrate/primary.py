@@ -159,7 +159,8 @@ def _step_level(smooth: Array, mask: Array, known: Array, blur: float) -> float 
     loss = light[:-3] - light[3:]
     steepness = loss[3:-3] / ((np.abs(loss[:-6]) + np.abs(loss[6:])) / 2 + 1e-9)
     level = float(smooth[rim].mean())
-    faintest = BRIGHTEST_RING if mask.sum() < np.pi * ((RING_ZONE + 1) * blur) ** 2 else FAINTEST_LIMB
+    narrow = ndimage.distance_transform_edt(mask).max() < (RING_ZONE + 1) * blur
+    faintest = BRIGHTEST_RING if narrow else FAINTEST_LIMB
     return level if np.median(steepness.max(0)) > LIMB_STEP and level > faintest * smooth[known].max() else None
 
 

@@ -70,12 +70,12 @@ def _with_spots(
     window: Window, body: Body, box: Box, first: Array, spots: Sequence[Source]
 ) -> tuple[Solution, Array, list[Source]]:
     """A body's solution, its image with these `spots`, and the fitted spots followed by the window's moons."""
-    spotted = Spotted(body, (*spots, *window.moons), box)
-    own, flux = spotted.own, window.flux / (1 + sum(spot.flux for spot in spotted.spots))
+    spotted = Spotted(body, tuple(spots), window.moons, box)
+    own, flux = spotted.own, window.flux / (1 + sum(spot.flux for spot in (*spots, *window.moons)))
     joint = Joint(spotted, window.telescope, window.pixels)
     both = solve(joint, np.r_[np.zeros(own), first], flux, sharp_first=isinstance(body, Airless))
     solution = replace(both, body=both.body[own:], covariance=both.covariance[own:, own:])
-    return solution, reframe(spotted.image(both.body, len(spots)), box, window.whole), spotted.fitted(both.body)
+    return solution, reframe(spotted.image(both.body, with_moons=False), box, window.whole), spotted.fitted(both.body)
 
 
 def _as_airless(window: Window, family: Airless, first: Array, spots: Sequence[Source] = ()) -> Fitted:

@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
+from math import cosh, exp, sinh
 from operator import or_
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
-from dehalo._calibrate.primary import LEAST_SNR, radial_profile
+from dehalo._calibrate.primary import LEAST_SNR, TWIN_GAP, radial_profile
 from dehalo._core_fit.joint import Body
-from dehalo._numerics.arrays import Array, Box, reframe
-from dehalo._numerics.peaks import local_peaks, peak_position
-from dehalo._numerics.points import Source
+from dehalo._numerics.arrays import Array, Box, centroid, reframe
+from dehalo._numerics.peaks import local_peaks, segments
+from dehalo._numerics.points import SHAPE_ERROR, Source
 from dehalo._numerics.robust import Zones
 
 LEAST_VARIANCE = 0.15  # px^2: pixels cannot place a narrower spot
-SPOT_ERRORS = 1.5, 1.5, 2.0, 1.5  # the priors of x and y in px, and of the logarithms of the flux and the variance
+# The priors of x and y in px, of the logarithms of the flux and the variance, and of the two terms of a stretch.
+SPOT_ERRORS = 1.5, 1.5, 2.0, 1.5, 0.2, 0.2
 MOST_SPOTS = 6
 REACH = 6.0  # lambda/D from the limb, within which a bright moon is fitted with the body
-FAINTEST_COMPANION = 0.04  # of the plateau: a fainter point hardly bends the fit, and the search finds it
+MOON_ZONE = 3.0  # lambda/D from a moon's own limb, within which its shape shows
+FAINTEST_COMPANION = 0.04  # of the body's height or flux: a fainter point hardly bends the fit, and the search finds it
 BRIGHTEST_KNOT = 3.0  # times the halo on its contour: how far the knots of real stars' first ring rise above it
 
 
@@ -41,20 +44,30 @@ def bright_spots(smooth: Array, mask: Array, width: float) -> list[Source]:
     ]
 
 
-def _is_compact(light: Array, top: tuple[int, int], width: float) -> bool:
-    """Whether a peak falls to half its height all round within a PSF's first ring. A ring or a halo does not."""
-    circle = 1.5 * width * np.exp(2j * np.pi * np.arange(24) / 24)
-    around = ndimage.map_coordinates(light, [top[0] + circle.imag, top[1] + circle.real], order=1, mode="nearest")
-    return bool(around.max() < light[top] / 2)
+def _as_moon(light: Array, top: tuple[int, int], width: float) -> Source | None:
+    """A peak's place, flux and size, if it falls to half its height all round. A ring or a halo does not."""
+    whole = Box.of(light.shape)
+    half = ndimage.binary_propagation(whole.radius(*top[::-1]) < 1, mask=light > light[top] / 2)
+    radius, (x, y) = np.sqrt(half.sum() / np.pi), centroid(light * half, whole)
+    circle = 1.5 * max(radius, width) * np.exp(2j * np.pi * np.arange(24) / 24)
+    if (
+        ndimage.map_coordinates(light, [y + circle.imag, x + circle.real], order=1, mode="nearest").max()
+        > light[top] / 2
+    ):
+        return None
+    flux = max(light[whole.radius(x, y) < max(width, radius + width / 2)].sum(), light[top])
+    return Source(x, y, float(flux), blur=float(max(radius**2 - width**2, 0) / 4))
 
 
 def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> list[Source]:
-    """The points that far outshine the halo beside the body, with roughly their flux over the body's.
+    """The moons that far outshine the halo beside the body, with roughly their size, and their flux over the body's.
 
-    Left out of the model, such a point would be built from speckles, and so become part of the PSF. It must
+    Left out of the model, such a moon would be built from speckles, and so become part of the PSF. It must
     stand well above the `noise` of a pixel.
     """
-    box = Box.holding(silhouette).grown(int((REACH + 2) * width)) & Box.of(smooth.shape)
+    radius = float(np.sqrt(silhouette.sum() / np.pi))
+    reach = max(REACH * width, TWIN_GAP * radius)
+    box = Box.holding(silhouette).grown(int(reach + max(radius, 2 * width))) & Box.of(smooth.shape)
     light, outside, found = smooth[box.slices], ndimage.distance_transform_edt(~silhouette[box.slices]), []
     if not outside.any():
         return []
@@ -65,28 +78,52 @@ def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> 
     for top in local_peaks(light, least, 1.5 * width):
         height = float(light[top] - halo[top])
         knot = BRIGHTEST_KNOT * halo[top] * (outside[top] < 2 * width)
-        if 1 < outside[top] / width < REACH and max(least, knot) < height and _is_compact(light - halo, top, width):
-            x, y = peak_position(light, *top)
-            core = (light - halo)[Box.of(light.shape).radius(x, y) < width]
-            found.append(Source(box.x0 + x, box.y0 + y, max(float(core.sum()), height) / own))
-            halo += (1 + BRIGHTEST_KNOT) * np.maximum(radial_profile(light - halo, x, y), 0)  # it has knots too
+        if outside[top] > width and max(least, knot) < height and (moon := _as_moon(light - halo, top, width)):
+            # A disc with no sky between it and the body is a lobe. The search finds a moon that is faint and far.
+            if moon.radius + width < outside[top] < (reach if moon.flux > FAINTEST_COMPANION * own else REACH * width):
+                found.append(moon.moved(box.x0, box.y0).scaled(1 / own))
+            profile = radial_profile(light - halo, moon.x, moon.y)
+            halo += (1 + BRIGHTEST_KNOT) * np.maximum(profile, 0)  # it has knots too
     return found[:MOST_SPOTS]
+
+
+def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Array, list[Source]]:
+    """A separate part of the silhouette is a moon if that moon's disc fills it. Otherwise the moon is a spot on it."""
+    labels, whole = segments(lobes), Box.of(lobes.shape)
+    for moon in moons:
+        if label := labels[whole.nearest(moon.x, moon.y)]:
+            own = labels == label
+            if np.median(whole.radius(moon.x, moon.y)[own]) < max(moon.radius, width):
+                lobes = lobes & ~own
+    return lobes, [moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]]
+
+
+def shape_variance(signal: Array, body: Array, moons: list[Source], width: float) -> Array | float:
+    """What the unknown shapes of the large moons add to the noise. Left out, the PSF would bend to fit them."""
+    whole, large = Box.of(signal.shape), [moon for moon in moons if moon.radius]
+    if not large:
+        return 0.0
+    beyond = np.min([whole.radius(moon.x, moon.y) - moon.radius for moon in large], 0)
+    near = beyond < np.minimum(ndimage.distance_transform_edt(~body), MOON_ZONE * width)
+    return np.square(SHAPE_ERROR * signal) * near
 
 
 def holding(box: Box, spots: Iterable[Source], width: float) -> Box:
     """The smallest box round both a body's `box` and these `spots`."""
-    return reduce(or_, (Box.around(spot.x, spot.y, int(width) + 2) for spot in spots), box)
+    return reduce(or_, (Box.around(spot.x, spot.y, int(width + 1.5 * spot.radius) + 2) for spot in spots), box)
 
 
 @dataclass(frozen=True)
 class Spotted:
-    """A body of unit flux, and round Gaussian spots near the given `spots`, all within `box`.
+    """A body of unit flux, Gaussian spots near the given `spots`, and even discs near the `moons`, all within `box`.
 
-    The values are four for each spot, in the order of `SPOT_ERRORS`, and then the body's.
+    Each may be oval, and has the values of `SPOT_ERRORS`. The body's values follow. A moon's limb is as sharp as the
+    body's: were it soft, the fit would move blur from both into the PSF.
     """
 
     body: Body
     spots: tuple[Source, ...]
+    moons: tuple[Source, ...]
     box: Box
 
     @property
@@ -95,32 +132,45 @@ class Spotted:
 
     @property
     def own(self) -> int:
-        """The count of the spots' values."""
-        return len(SPOT_ERRORS) * len(self.spots)
+        """The count of the values that are not the body's."""
+        return len(SPOT_ERRORS) * len(self.spots + self.moons)
 
     @property
     def prior(self) -> tuple[Array, Array]:
         mean, errors = self.body.prior
-        return np.r_[np.zeros(self.own), mean], np.r_[SPOT_ERRORS * len(self.spots), errors]
+        return np.r_[np.zeros(self.own), mean], np.r_[SPOT_ERRORS * len(self.spots + self.moons), errors]
+
+    def _ovals(self, values: Array) -> list[tuple[Source, complex]]:
+        """Each spot and moon as a round source, and its stretch: `ln(a / b) / 2`, at twice the long axis's angle."""
+        ovals, rows = [], values[: self.own].reshape(-1, len(SPOT_ERRORS)).tolist()
+        for one, (dx, dy, flux, size, *stretch) in zip(self.spots + self.moons, rows, strict=True):
+            blur = (LEAST_VARIANCE + one.blur) * exp(size)
+            ovals.append((Source(one.x + dx, one.y + dy, one.flux * exp(flux), blur=blur), complex(*stretch)))
+        return ovals
 
     def fitted(self, values: Array) -> list[Source]:
-        """The spots at these values. `blur` is the variance of each."""
-        return [
-            Source(spot.x + dx, spot.y + dy, spot.flux * np.exp(flux), blur=LEAST_VARIANCE * (1 + np.exp(variance)))
-            for spot, (dx, dy, flux, variance) in zip(self.spots, values[: self.own].reshape(-1, 4), strict=True)
-        ]
+        """The spots and then the moons. An oval is a disc with a trail, which has the same second moments."""
+        sources = []
+        for one, stretch in self._ovals(values):
+            trail = np.sqrt(24 * one.blur * np.sinh(2 * abs(stretch))) * np.exp(0.5j * np.angle(stretch))
+            sources.append(replace(one, blur=one.blur * exp(-2 * abs(stretch)), trail_x=trail.real, trail_y=trail.imag))
+        return sources
 
     def _spots(self, values: Array, count: int | None = None) -> Array:
-        total = np.zeros(self.box.shape, np.float32)
-        for spot in self.fitted(values)[:count]:
-            squares = np.square(self.box.radius(spot.x, spot.y))
-            image = np.exp((squares.min() - squares) / np.float32(2 * spot.blur))
+        total, (rows, columns) = np.zeros(self.box.shape, np.float32), self.box.coordinates()
+        for index, (spot, stretch) in enumerate(self._ovals(values)[:count]):
+            offsets, size = columns - spot.x + 1j * (rows - spot.y), abs(stretch) + 1e-9
+            radius = np.abs(offsets * cosh(size) - offsets.conj() * (stretch * sinh(size) / size))
+            if index < len(self.spots):
+                image = np.exp((radius.min() ** 2 - np.square(radius)) / np.float32(2 * (LEAST_VARIANCE + spot.blur)))
+            else:
+                image = special.ndtr((np.float32(spot.radius) - radius) / np.float32(LEAST_VARIANCE**0.5)) + 1e-20
             total += np.float32(spot.flux / image.sum()) * image
         return total
 
-    def image(self, values: Array, count: int | None = None) -> Array:
-        """With all the spots, or with the first `count`."""
-        return reframe(self.body.image(values[self.own :]), self.body.box, self.box) + self._spots(values, count)
+    def image(self, values: Array, *, with_moons: bool = True) -> Array:
+        spots = self._spots(values, None if with_moons else len(self.spots))
+        return reframe(self.body.image(values[self.own :]), self.body.box, self.box) + spots
 
     def derivatives(self, values: Array) -> Array:
         step, box = 0.02, self.box

@@ -15,9 +15,10 @@ from dehalo._core_fit.choice import FEATURELESS, Fitted, Window, best_model, is_
 from dehalo._core_fit.joint import Pixels
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.result import Core, Nature
-from dehalo._core_fit.spots import LEAST_VARIANCE, bright_spots, companions, holding
+from dehalo._core_fit.spots import bright_spots, companions, holding, lobes_or_moons, shape_variance
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
+from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid, fast_shape, smoothed
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.peaks import segments
@@ -28,6 +29,7 @@ from dehalo._numerics.robust import median3
 MARGIN = 4.0  # of data beyond the silhouette. With less, Hertha's size changes by 5% with the way that it is cut.
 WRAP = 10.0  # of padding. The halo that wraps round from further away is smooth, and joins the background.
 DOMINANT = 0.5, 0.1  # of the flux of a body and of a point: the search cannot part such a source from its speckles
+DIMMEST_MOON = 0.2  # of the body's surface brightness
 MOST_PIXELS = 2000  # that are fitted: with more, the errors of the model outweigh the noise
 DIFFRACTION_ERROR = 0.03, 0.15  # relative: from the header, and from the frame's spectrum
 
@@ -45,13 +47,13 @@ def _largest_part(mask: Array) -> Array:
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax()
 
 
-def _near_limb(silhouette: Array, mask: Array, spots: list[Source], box: Box, width: float) -> Array:
+def _near_limb(mask: Array, lobes: Array, spots: list[Source], box: Box, width: float) -> Array:
     """The pixels that show the limb of `mask` and the `spots`, less those of any other lobe."""
     outside, inside = (ndimage.distance_transform_edt(side[box.slices]) for side in (~mask, mask))
-    others = ndimage.binary_dilation((silhouette & ~mask)[box.slices], iterations=int(2 * width))
+    others = ndimage.binary_dilation(lobes[box.slices], iterations=int(2 * width))
     near = outside + inside / 2 < MARGIN * width
     for spot in spots:
-        near |= box.radius(spot.x, spot.y) < MARGIN * width
+        near |= box.radius(spot.x, spot.y) < MARGIN * width + spot.radius
     return reframe(near & ~others, box, Box.of(mask.shape))
 
 
@@ -65,10 +67,19 @@ def _centred(best: Fitted, psf: Array, width: float) -> tuple[Fitted, Array]:
     return replace(best, body=body, limb=limb, moons=moons), np.roll(psf, (-dy, -dx), (0, 1))
 
 
-def _as_source(spot: Source, least: float) -> Source:
-    """A spot beside the body as a source. Only one with over the `least` flux is bright enough to show its own size."""
-    dominant = bool(spot.flux > least)
-    return replace(spot, blur=max(spot.blur - LEAST_VARIANCE, 0.0) * dominant, dominant=dominant)
+def _sources(spots: list[Source], best: Fitted, width: float) -> list[Source]:
+    """The stars and the moons as the later fits take them. Only a dominant one shows its own size.
+
+    A resolved moon has about the body's surface brightness. A far dimmer disc is a ghost, and is left to the PSF.
+    """
+    least, sources = DOMINANT[best.nature == Nature.POINT] * float(best.body.sum()), []
+    for spot in spots:
+        resolved = spot.is_resolved(width)
+        if spot.flux > (min(least, DIMMEST_MOON * plateau(best.body) * np.pi * spot.radius**2) if resolved else least):
+            sources.append(replace(spot, dominant=True))
+        elif not resolved:
+            sources.append(Source(spot.x, spot.y, spot.flux))
+    return sources
 
 
 @breaking_down(NO_BODY)
@@ -83,25 +94,26 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
 
     mask = _largest_part(silhouette)
     family, first = Airless.around(mask, width)
-    moons = companions(smoothed(median3(signal), SMOOTHING_PX), silhouette, width, np.sqrt(noise.read_variance))
+    moons = companions(smoothed(median3(signal), SMOOTHING_PX), mask, width, np.sqrt(noise.read_variance))
+    lobes, moons = lobes_or_moons(silhouette & ~mask, moons, width)
     box, alone = holding(family.box, moons, width).grown(int(MARGIN * width)) & whole, signal.copy()
     far = [star for star in primary.stars if all(math.dist(star, (moon.x, moon.y)) > width for moon in moons)]
     for star in far:
         alone -= radial_profile(signal, *star)
     spots = bright_spots(primary.smooth, mask, width) if 2 * family.radius > FEATURELESS * width else []
-    near = _near_limb(silhouette, mask, [*spots, *moons], box, width)
+    near = _near_limb(mask, lobes, [*spots, *moons], box, width)
     scene = holding(family.box, [*spots, *moons], width)
-    pixels = _pixels(frame, alone, variance + frame.excess_variance(), near & (frame.good | frame.saturated) & ~spikes)
+    variance = variance + frame.excess_variance() + shape_variance(signal, mask, moons, width)
+    pixels = _pixels(frame, alone, variance, near & (frame.good | frame.saturated) & ~spikes)
     exact = Grid.of(Box.holding(near), scene)
     shape = np.maximum(np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), scene.shape)
     telescope = Telescope(fast_shape(*shape), width, DIFFRACTION_ERROR[not stated])
     window = Window(whole, pixels, telescope, float(np.maximum(alone[box.slices], 0).sum()), tuple(moons))
-    best = best_model(window, family, first, silhouette & ~mask, spots, frame.saturated)
+    best = best_model(window, family, first, lobes, spots, frame.saturated)
 
     fluxes, (best, psf) = telescope.fluxes(best.solution.psf), _centred(best, telescope.image(best.solution.psf), width)
     unit = float(fluxes.sum()) * frame.plateau
     stars = [Source(x, y, float(signal[whole.nearest(x, y)] / psf.max())) for x, y in far]
-    least = DOMINANT[best.nature == Nature.POINT] * float(best.body.sum())
     return Core(
         nature=best.nature,
         body=best.body * np.float32(unit),
@@ -112,6 +124,6 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
         shares=tuple((fluxes / fluxes.sum()).tolist()),
         diffraction=float(width * np.exp(best.solution.psf[0])),
         doubt=min(best.doubt, 1.0),
-        stars=tuple(_as_source(one, least).scaled(unit) for one in (*stars, *best.moons)),
+        stars=tuple(one.scaled(unit) for one in _sources([*stars, *best.moons], best, width)),
         hidden=is_hidden(best.body, frame.saturated),
     )

@@ -10,6 +10,7 @@ from scipy import ndimage
 from dehalo._deconvolve.model import Data, Model, Settings, Weights
 from dehalo._deconvolve.object_step import Duals, edge_prior, object_step
 from dehalo._deconvolve.weights import weigh
+from dehalo._moons.field import stray_variance
 from dehalo._numerics.arrays import Array, Box, extended
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import core_of
@@ -40,7 +41,7 @@ class Expected:
 class Window:
     """A model and its data cut to the `box` round the body.
 
-    The light that the cut leaves out, the sources' too, is held in its sky.
+    The light that the cut leaves out, the sources' too, is held in its sky, and their speckles are noise.
     """
 
     box: Box
@@ -54,7 +55,8 @@ class Window:
         grid = Grid.of(Box.of(box.shape), body)
         psf = extended(model.psf, old, grid.offsets)
         cut, part = Model(grid, body, model.body, psf, (), np.zeros(box.shape, np.float32)), box.slices
-        doubt = np.broadcast_to(data.doubt, data.good.shape)[part]
+        doubt = data.doubt + stray_variance(model.grid, model.psf, model.width, model.sources)
+        doubt = np.broadcast_to(doubt, data.good.shape)[part]
         return Window(
             box,
             Data(data.signal[part], data.good[part], data.saturated[part], data.points[part], doubt),

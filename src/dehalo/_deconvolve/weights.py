@@ -38,7 +38,7 @@ def _shows_the_psf(source: Source, model: Model) -> bool:
     A point may be blunter than its moon. A far star would fix the PSF's wings on one side of it alone.
     """
     close = model.limb[model.grid.window.nearest(source.x, source.y)] < REACH * model.width
-    return bool(source.dominant and close and model.diameter > model.width)
+    return bool(source.dominant and close and model.diameter > model.width and not source.is_resolved(model.width))
 
 
 def weigh(data: Data, model: Model, noise: Noise, correlation: float) -> Weights:

@@ -130,7 +130,8 @@ def _kind(peak: Peak, field: Field, found: Survey, night: Array, edge: Array, fa
         return Kind.MARGINAL if noise > 0.5 else Kind.SPECKLE
     if night[pixel]:
         return Kind.AMBIGUOUS if kind == Kind.MOON else Kind.LIMB
-    return Kind.STAR if kind == Kind.MOON and peak.shape.source.flux > field.body.sum() else kind
+    outshines = peak.shape.source.flux > field.body.sum() and not peak.shape.source.is_resolved(width)
+    return Kind.STAR if kind == Kind.MOON and outshines else kind
 
 
 def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary, found: Survey) -> Candidate:

@@ -48,8 +48,10 @@ def _with_sources(flux: Array, matched: MatchedFilter, sources: tuple[Source, ..
     """Put the sources that were subtracted back into the map."""
     flux, whole = flux.copy(), Box.of(flux.shape)
     for source in sources:
-        row, column = whole.nearest(source.x, source.y)
-        image = matched.response(source.moved(-column, -row), float(matched.strength[row, column]))
+        (row, column), shown = whole.nearest(source.x, source.y), source
+        if source.dominant:  # the map gives the flux of a point
+            shown = Source(source.x, source.y, source.flux)
+        image = matched.response(shown.moved(-column, -row), float(matched.strength[row, column]))
         box = Box.centred(image.shape).moved(row, column)
         flux[(box & whole).slices] += image[(box & whole).within(box)]
     return flux
@@ -62,10 +64,8 @@ def _clear_cores(field: Field, matched: MatchedFilter, sources: tuple[Source, ..
     """
     for source in filter(attrgetter("dominant"), sources):
         whole = field.grid.window
-        core, pixel = (
-            matched.searched & (whole.radius(source.x, source.y) < field.width),
-            whole.nearest(source.x, source.y),
-        )
+        reach = field.width + source.radius + np.hypot(source.trail_x, source.trail_y) / 2
+        core, pixel = matched.searched & (whole.radius(source.x, source.y) < reach), whole.nearest(source.x, source.y)
         noise = 1 / np.sqrt(matched.weight[pixel] * matched.spectra.energy() + 1e-30)
         flux[core], error[core] = 0, np.hypot(noise, SPOT_CONTRAST * field.halo[pixel] / field.smooth_psf.max())
 

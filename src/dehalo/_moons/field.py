@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from operator import attrgetter
 
 import numpy as np
 from scipy import ndimage
@@ -18,7 +19,7 @@ from dehalo._numerics.arrays import Array, Box, centroid, extended, reframe, rou
 from dehalo._numerics.body import diameter, limb_distance
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.peaks import local_peaks, peak_position
-from dehalo._numerics.points import FWHM_PER_SIGMA, Source, fwhm
+from dehalo._numerics.points import FWHM_PER_SIGMA, SHAPE_ERROR, Source, fwhm
 from dehalo._psf.prior import SmoothPrior, without_speckles
 from dehalo._psf.step import SETTLED, Estimate, PsfProblem
 
@@ -104,6 +105,15 @@ class Field:
             for top in local_peaks(detail, max(float(detail.max()), 0) / MOST_SPOTS, margin)[:MOST_SPOTS]
         ]
 
+    @property
+    def sharpest(self) -> tuple[float, float]:
+        """The (x, y) of the part of the primary whose speckles look most like moons."""
+        spot = max(self.spots, key=attrgetter("flux"), default=None) if self.resolved else None
+        return (spot.x, spot.y) if spot and self.is_on_surface(spot) else centroid(self.body, self.box)
+
+    def is_on_surface(self, spot: Source) -> bool:
+        return bool(reframe(self.surface, self.box, Box.around(spot.x, spot.y, 0)).any())
+
     def halo_of(self, spot: Source) -> Array:
         """At each pixel, the flux of a moon as high as the halo of one of the `spots`."""
         offsets, whole = self.grid.offsets, self.grid.window
@@ -166,15 +176,24 @@ class Cleaned:
     light: Array | float  # of the sources
 
 
+def light_of(grid: Grid, sources: tuple[Source, ...], psf: Array) -> Array | float:
+    return grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), psf) if sources else 0.0
+
+
 def stray_variance(
     grid: Grid, psf: Array, width: float, sources: tuple[Source, ...], core_error: float = CORE_ERROR
 ) -> Array | float:
-    """Point sources have speckles of their own, and no core is known to better than a percent. Both count as noise."""
+    """Point sources have speckles of their own, and no core is known to better than a percent. Both count as noise.
+
+    So does the shape of a resolved one.
+    """
     if not sources:
         return 0.0
     radius = grid.offsets.radius() / np.float32(width)
     doubt = psf * np.clip(STRAY_CONTRAST * (radius - 1.5), core_error, STRAY_CONTRAST)
-    return np.square(grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), doubt))
+    variance = np.square(light_of(grid, sources, doubt))
+    discs = tuple(source for source in sources if source.dominant and source.is_resolved(width))
+    return variance + np.square(SHAPE_ERROR * light_of(grid, discs, psf))
 
 
 def speckle_problem(field: Field, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:
@@ -209,7 +228,7 @@ def remove_speckles(
     grid, weight = field.grid, field.weight * ~outliers
     weight /= 1 + weight * stray_variance(grid, field.smooth_psf, field.width, sources)
 
-    light = grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), field.smooth_psf) if sources else 0.0
+    light = light_of(grid, sources, field.smooth_psf)
     free = (source for source in sources if not source.dominant)
     inside = tuple(source for source in free if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
     problem, part = speckle_problem(field, weight, inside), field.inner.window.slices

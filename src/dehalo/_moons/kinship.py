@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._moons.field import Field
-from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
 
 # Lengths are in FWHM of the PSF.
@@ -47,7 +47,7 @@ def from_twins(field: Field, flux: Array, error: Array) -> Array:
     whole, variance = field.grid.window, np.zeros(flux.shape, np.float32)
     tops = local_peaks(flux / error, TWIN_SIGMA, 2 * field.width)[:MOST_KIN]
     for spot in field.spots if tops else ():
-        if field.resolved and not reframe(field.surface, field.box, Box.around(spot.x, spot.y, 0)).any():
+        if field.resolved and not field.is_on_surface(spot):
             continue
         places = (np.array(tops) - (spot.y, spot.x)) @ (1j, 1)
         misses = np.abs(places[:, None, None] - np.outer(places, TWIN_TURNS)).min(-1)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from dehalo._moons.field import PAIRING, Field
-from dehalo._numerics.arrays import Array, Box, centroid, reframe, taper
+from dehalo._numerics.arrays import Array, Box, reframe, taper
 from dehalo._numerics.convolve import correlate, fast_shape, frequencies, laplacian_spectrum, smoothed
 from dehalo._numerics.points import FWHM_PER_SIGMA, Source
 from dehalo._numerics.robust import spread
@@ -165,7 +165,7 @@ def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilte
     grid, width = field.grid, field.width
     side = 2 * fft.next_fast_len(int(np.ceil(FILTER_RADIUS * width)), real=True)
     psf = _cornered(field.smooth_psf * taper(grid.offsets.radius(), FILTER_RADIUS * width), grid.offsets, side)
-    body, (x, y) = grid.placed(field.body, field.box), centroid(field.body, field.box)
+    body, (x, y) = grid.placed(field.body, field.box), field.sharpest
     near = field.box.moved(-round(y), -round(x))
     # The body's power falls steeply, so it is flattened before it is smoothed. The prior adds one more Laplacian.
     power = _lag_spectrum(np.abs(body) ** 2 * laplacian_spectrum(grid.shape), grid.shape, side)

@@ -16,6 +16,7 @@ from dehalo._numerics.points import FWHM_PER_SIGMA, Source
 # Costs are -2 ln(prior odds against a plain moon), with the many shapes that a rival may take counted in.
 COST = {"sharp": 4.0, "blot": 9.0, "trail": 9.0, "extended": 6.0, "speckle": 6.0}
 UNDECIDED = 2.0  # chi-squared: a rival that wins by less leaves the peak ambiguous
+DISC_ERROR = 0.1  # of the flux and the size of a resolved moon: how far real shapes fall from the disc that is fitted
 UNSURE_SHARE = 0.5  # of the throughput
 BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM
@@ -67,7 +68,8 @@ class Shape:
     @staticmethod
     def of_dominant(source: Source, width: float, snr: float) -> Shape:
         """Of a source that was fitted together with the primary, and that only a speckle could rival."""
-        errors = np.array([width / FWHM_PER_SIGMA, width / FWHM_PER_SIGMA, source.flux]) / snr
+        size = np.hypot(width / FWHM_PER_SIGMA, source.radius / 2)
+        errors = np.array([size, size, source.flux]) * np.hypot(1 / snr, DISC_ERROR * source.is_resolved(width))
         return Shape(source, source, np.diag(errors**2), Kind.SPECKLE, snr**2)
 
     @property

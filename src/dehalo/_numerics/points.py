@@ -5,21 +5,22 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from dehalo._numerics.arrays import Array, Box, reframe
 
 LANCZOS_LOBES = 4
 FWHM_PER_SIGMA = 2.355
 NARROWEST = 1.5  # px: the least FWHM that pixels can hold
+SHAPE_ERROR = 0.15  # of a resolved moon's light, in any one pixel: it is no even disc
 
 
 @dataclass(frozen=True)
 class Source:
     """A point source at (x, y), whose image is `flux` times the PSF, drawn out evenly along its trail (px).
 
-    `blur` is the variance, in px^2 per axis, by which its core is wider than the PSF's. It may be negative. A
-    `dominant` source is so bright beside the primary that only a fit of both together can measure it.
+    `blur` is the variance, in px^2 per axis, by which its core is wider than the PSF's: that of an even disc.
+    It may be negative. A `dominant` source is so bright or so large that only a fit with the primary can measure it.
     """
 
     x: float
@@ -30,6 +31,14 @@ class Source:
     blur: float = 0.0
     dominant: bool = False
 
+    @property
+    def radius(self) -> float:
+        return 2 * max(float(self.blur), 0.0) ** 0.5
+
+    def is_resolved(self, width: float) -> bool:
+        """Under a PSF of this FWHM."""
+        return 2 * self.radius > width
+
     def spectrum(self, ky: Array, kx: Array) -> Array:
         """Its Fourier transform before the PSF, at frequencies in cycles per pixel."""
         # As Python's floats, which leave the precision to the frequencies.
@@ -38,9 +47,11 @@ class Source:
         out = flux * np.exp(-2j * np.pi * y * ky) * np.exp(-2j * np.pi * x * kx)
         if trail_x or trail_y:
             out *= np.sinc(kx * trail_x + ky * trail_y)
-        if blur:
-            spread = 1 + 2 * abs(blur) * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)
-            out *= 1 / spread if blur > 0 else spread
+        if blur > 0:
+            phase = np.maximum(2 * np.pi * self.radius * np.hypot(ky, kx), 1e-12)
+            out *= 2 * special.j1(phase) / phase
+        elif blur:
+            out *= 1 - 2 * blur * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)
         return out
 
     def moved(self, dx: float, dy: float) -> Source:
