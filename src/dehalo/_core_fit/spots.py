@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import starmap
 from math import cosh, exp, sinh
 from operator import or_
 
@@ -140,43 +141,42 @@ class Spotted:
         mean, errors = self.body.prior
         return np.r_[np.zeros(self.own), mean], np.r_[SPOT_ERRORS * len(self.spots + self.moons), errors]
 
-    def _ovals(self, values: Array) -> list[tuple[Source, complex]]:
-        """Each spot and moon as a round source, and its stretch: `ln(a / b) / 2`, at twice the long axis's angle."""
-        ovals, rows = [], values[: self.own].reshape(-1, len(SPOT_ERRORS)).tolist()
-        for one, (dx, dy, flux, size, *stretch) in zip(self.spots + self.moons, rows, strict=True):
-            blur = (LEAST_VARIANCE + one.blur) * exp(size)
-            ovals.append((Source(one.x + dx, one.y + dy, one.flux * exp(flux), blur=blur), complex(*stretch)))
-        return ovals
+    def _rows(self, values: Array) -> Array:
+        return values[: self.own].reshape(-1, len(SPOT_ERRORS))
+
+    def _oval(self, index: int, row: Array) -> tuple[Source, complex]:
+        """A spot or a moon as a round source, and its stretch: `ln(a / b) / 2`, at twice the long axis's angle."""
+        first, (dx, dy, flux, size, *stretch) = (self.spots + self.moons)[index], row.tolist()
+        blur = (LEAST_VARIANCE + first.blur) * exp(size)
+        return Source(first.x + dx, first.y + dy, first.flux * exp(flux), blur=blur), complex(*stretch)
 
     def fitted(self, values: Array) -> list[Source]:
         """The spots and then the moons. An oval is a disc with a trail, which has the same second moments."""
         sources = []
-        for one, stretch in self._ovals(values):
-            trail = np.sqrt(24 * one.blur * np.sinh(2 * abs(stretch))) * np.exp(0.5j * np.angle(stretch))
+        for one, stretch in starmap(self._oval, enumerate(self._rows(values))):
+            trail = np.sqrt(24 * one.blur * sinh(2 * abs(stretch))) * np.exp(0.5j * np.angle(stretch))
             sources.append(replace(one, blur=one.blur * exp(-2 * abs(stretch)), trail_x=trail.real, trail_y=trail.imag))
         return sources
 
-    def _spots(self, values: Array, count: int | None = None) -> Array:
-        total, (rows, columns) = np.zeros(self.box.shape, np.float32), self.box.coordinates()
-        for index, (spot, stretch) in enumerate(self._ovals(values)[:count]):
-            offsets, size = columns - spot.x + 1j * (rows - spot.y), abs(stretch) + 1e-9
-            radius = np.abs(offsets * cosh(size) - offsets.conj() * (stretch * sinh(size) / size))
-            if index < len(self.spots):
-                image = np.exp((radius.min() ** 2 - np.square(radius)) / np.float32(2 * (LEAST_VARIANCE + spot.blur)))
-            else:
-                image = special.ndtr((np.float32(spot.radius) - radius) / np.float32(LEAST_VARIANCE**0.5)) + 1e-20
-            total += np.float32(spot.flux / image.sum()) * image
-        return total
+    def _drawn(self, index: int, row: Array) -> Array:
+        (spot, stretch), (rows, columns) = self._oval(index, row), self.box.coordinates()
+        offsets, size = (columns - spot.x + 1j * (rows - spot.y)).astype(np.complex64), abs(stretch) + 1e-9
+        radius = np.abs(offsets * cosh(size) - offsets.conj() * (stretch * sinh(size) / size))
+        if index < len(self.spots):
+            image = np.exp((radius.min() ** 2 - np.square(radius)) / (2 * (LEAST_VARIANCE + spot.blur)))
+        else:
+            image = special.ndtr((spot.radius - radius) / LEAST_VARIANCE**0.5) + 1e-20
+        return image * np.float32(spot.flux / image.sum())
 
     def image(self, values: Array, *, with_moons: bool = True) -> Array:
-        spots = self._spots(values, None if with_moons else len(self.spots))
-        return reframe(self.body.image(values[self.own :]), self.body.box, self.box) + spots
+        body, rows = reframe(self.body.image(values[self.own :]), self.body.box, self.box), self._rows(values)
+        return sum(starmap(self._drawn, enumerate(rows if with_moons else rows[: len(self.spots)])), body)
 
     def derivatives(self, values: Array) -> Array:
-        step, box = 0.02, self.box
-        nudges = step * np.eye(self.own, values.size)
-        own = [(self._spots(values + by) - self._spots(values - by)) / np.float32(2 * step) for by in nudges]
-        rest = self.body.derivatives(values[self.own :])
-        if not own:
-            return rest
-        return np.array([*own, *(reframe(image, self.body.box, box) for image in rest)])
+        step, rest = 0.02, self.body.derivatives(values[self.own :])
+        own = [
+            (self._drawn(index, row + by) - self._drawn(index, row - by)) / np.float32(2 * step)
+            for index, row in enumerate(self._rows(values))
+            for by in step * np.eye(row.size)
+        ]
+        return np.array([*own, *(reframe(image, self.body.box, self.box) for image in rest)]) if own else rest

@@ -18,7 +18,6 @@ from dehalo._core_fit.result import Core, Nature
 from dehalo._core_fit.spots import bright_spots, companions, holding, lobes_or_moons, shape_variance
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
-from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid, fast_shape, smoothed
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.peaks import segments
@@ -29,7 +28,6 @@ from dehalo._numerics.robust import median3
 MARGIN = 4.0  # of data beyond the silhouette. With less, Hertha's size changes by 5% with the way that it is cut.
 WRAP = 10.0  # of padding. The halo that wraps round from further away is smooth, and joins the background.
 DOMINANT = 0.5, 0.1  # of the flux of a body and of a point: the search cannot part such a source from its speckles
-DIMMEST_MOON = 0.2  # of the body's surface brightness
 MOST_PIXELS = 2000  # that are fitted: with more, the errors of the model outweigh the noise
 DIFFRACTION_ERROR = 0.03, 0.15  # relative: from the header, and from the frame's spectrum
 
@@ -67,19 +65,10 @@ def _centred(best: Fitted, psf: Array, width: float) -> tuple[Fitted, Array]:
     return replace(best, body=body, limb=limb, moons=moons), np.roll(psf, (-dy, -dx), (0, 1))
 
 
-def _sources(spots: list[Source], best: Fitted, width: float) -> list[Source]:
-    """The stars and the moons as the later fits take them. Only a dominant one shows its own size.
-
-    A resolved moon has about the body's surface brightness. A far dimmer disc is a ghost, and is left to the PSF.
-    """
-    least, sources = DOMINANT[best.nature == Nature.POINT] * float(best.body.sum()), []
-    for spot in spots:
-        resolved = spot.is_resolved(width)
-        if spot.flux > (min(least, DIMMEST_MOON * plateau(best.body) * np.pi * spot.radius**2) if resolved else least):
-            sources.append(replace(spot, dominant=True))
-        elif not resolved:
-            sources.append(Source(spot.x, spot.y, spot.flux))
-    return sources
+def _as_source(spot: Source, least: float, width: float) -> Source:
+    """A star or a moon for the later fits. It keeps its shape if it is resolved, or has over the `least` flux."""
+    dominant = spot.flux > least or spot.is_resolved(width)
+    return replace(spot, dominant=True) if dominant else Source(spot.x, spot.y, spot.flux)
 
 
 @breaking_down(NO_BODY)
@@ -114,6 +103,7 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     fluxes, (best, psf) = telescope.fluxes(best.solution.psf), _centred(best, telescope.image(best.solution.psf), width)
     unit = float(fluxes.sum()) * frame.plateau
     stars = [Source(x, y, float(signal[whole.nearest(x, y)] / psf.max())) for x, y in far]
+    least = DOMINANT[best.nature == Nature.POINT] * float(best.body.sum())
     return Core(
         nature=best.nature,
         body=best.body * np.float32(unit),
@@ -124,6 +114,6 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
         shares=tuple((fluxes / fluxes.sum()).tolist()),
         diffraction=float(width * np.exp(best.solution.psf[0])),
         doubt=min(best.doubt, 1.0),
-        stars=tuple(one.scaled(unit) for one in _sources([*stars, *best.moons], best, width)),
+        stars=tuple(_as_source(one, least, width).scaled(unit) for one in (*stars, *best.moons)),
         hidden=is_hidden(best.body, frame.saturated),
     )

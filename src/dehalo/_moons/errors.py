@@ -64,7 +64,7 @@ def _clear_cores(field: Field, matched: MatchedFilter, sources: tuple[Source, ..
     """
     for source in filter(attrgetter("dominant"), sources):
         whole = field.grid.window
-        reach = field.width + source.radius + np.hypot(source.trail_x, source.trail_y) / 2
+        reach = field.width + source.reach
         core, pixel = matched.searched & (whole.radius(source.x, source.y) < reach), whole.nearest(source.x, source.y)
         noise = 1 / np.sqrt(matched.weight[pixel] * matched.spectra.energy() + 1e-30)
         flux[core], error[core] = 0, np.hypot(noise, SPOT_CONTRAST * field.halo[pixel] / field.smooth_psf.max())

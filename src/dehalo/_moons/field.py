@@ -30,6 +30,7 @@ STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of t
 CORE_ERROR = 0.007
 MOST_STEPS, PROBE_STEPS = 20, 10
 SHARPEST = 1.5  # how far the fitted PSF's peak may stand above a moon's of the same flux
+BRIGHTEST_GHOST = 0.25  # of the body's surface brightness
 MOST_SPOTS = 10
 RESOLVED = 1.75  # FWHM across: beside a smaller body a moon looks like a speckle
 
@@ -113,6 +114,11 @@ class Field:
 
     def is_on_surface(self, spot: Source) -> bool:
         return bool(reframe(self.surface, self.box, Box.around(spot.x, spot.y, 0)).any())
+
+    def is_ghost(self, source: Source) -> bool:
+        """Whether a source is a faint image of the body. A resolved moon has about the body's surface brightness."""
+        share = min(4 * source.radius * source.reach / self.diameter**2, 1)  # of the body's area
+        return source.is_resolved(self.width) and bool(source.flux < BRIGHTEST_GHOST * share * self.body.sum())
 
     def halo_of(self, spot: Source) -> Array:
         """At each pixel, the flux of a moon as high as the halo of one of the `spots`."""

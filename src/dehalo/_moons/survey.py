@@ -150,7 +150,9 @@ def survey(
         rarity = chance.at(*pixel).false_alarm(snr), float(plain.at(*pixel).gaussian(snr))
         known = min((one for one in sources if one.distance(start) < width), key=start.distance, default=None)
         if known and known.dominant:
-            peaks.append(Peak(*pixel, snr, *rarity, Shape.of_dominant(known, width, snr), suspect))
+            ghost = field.is_ghost(known)
+            shape = Shape.unfit(known, width, Kind.SPECKLE) if ghost else Shape.of_dominant(known, width, snr)
+            peaks.append(Peak(*pixel, snr, *rarity, shape, suspect))
             continue
         box, crest = crest_of(sigma, *pixel, width)
         crests[box.slices] |= crest

@@ -35,6 +35,11 @@ class Source:
     def radius(self) -> float:
         return 2 * max(float(self.blur), 0.0) ** 0.5
 
+    @property
+    def reach(self) -> float:
+        """The longer radius of the ellipse that its disc and its trail make."""
+        return float(np.sqrt(self.radius**2 + (self.trail_x**2 + self.trail_y**2) / 3))
+
     def is_resolved(self, width: float) -> bool:
         """Under a PSF of this FWHM."""
         return 2 * self.radius > width
