@@ -51,10 +51,11 @@ def with_a_body(separation, radius, stretch=1.0):
 
 @pytest.mark.parametrize("moon", [(22.0, 3.0), (42.0, 4.0), (28.0, 6.5, 1.2)], ids=["close", "far", "oval twin"])
 def test_a_resolved_moon_is_measured_and_widens_neither_the_psf_nor_the_body(moon):
-    scene, moon, image = with_a_body(*moon)
+    radius, (scene, moon, image) = moon[1], with_a_body(*moon)
     result = dehalo.reduce_frame(image)
     (found,) = result.moons
     assert (found["x"], found["y"], found["dmag"]) == pytest.approx(moon, abs=0.2)
+    assert found["size_px"] == pytest.approx(2 * radius, rel=0.15)
     assert result.psf.max() == pytest.approx(scene.psf.max(), rel=0.15)
     assert diameter(result.object) == pytest.approx(diameter(scene.body), rel=0.04)
 

@@ -404,3 +404,25 @@ def test_a_peak_among_lasting_fringes_is_less_rare_than_a_lone_one():
         return min(one.false_alarm for one in combine(views, SETTINGS).found if one.track.position[0] > 280)
 
     assert false_alarm(0) < 1e-3 < false_alarm(1.5)
+
+
+def test_shared_speckles_are_subtracted_even_if_the_bodies_are_wrongly_known():
+    def snr(*, wrong):
+        views = speckled(8, 1, [moon((300, 100), (0.3, 0), 6.0)], turn_deg=6)
+        for index, view in enumerate(views if wrong else ()):
+            view.body[...] = Box.around(0, 0, 12).radius() < 4 + index
+        return combine(views, SETTINGS).found[0].snr
+
+    assert snr(wrong=True) > 0.8 * snr(wrong=False)
+
+
+def test_the_limits_beside_a_point_are_on_the_scale_of_its_moons_fluxes():
+    def depth_and_dmag(limit_mas):
+        views = speckled(8, 4, [moon((300, 100), (0.3, 0), 12.0)], turn_deg=5)
+        epoch = combine(of_a_point(views, flags=("unresolved",), diameter_mas=limit_mas), SETTINGS)
+        limits = epoch.limits_5_sigma
+        return np.array([np.interp(316, limits.separation, limits.dmag_50), -2.5 * np.log10(epoch.found[0].contrast)])
+
+    deeper, fainter = depth_and_dmag(50.0) - depth_and_dmag(0.0)
+    assert fainter > 0.05
+    assert deeper == pytest.approx(fainter, abs=0.04)

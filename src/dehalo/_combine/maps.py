@@ -10,6 +10,7 @@ import numpy as np
 from dehalo._combine.views import Frames, Maps, Shelf, View
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.body import limb_distance
+from dehalo._numerics.points import sharp_share
 from dehalo._numerics.robust import Zones, clipped_spread
 
 # Lengths are in FWHM of the PSF.
@@ -74,7 +75,8 @@ def shadowed(view: View, maps: Maps, pixel: Array, flux: float, frames: int) -> 
     if box.empty:
         return maps
     weight, radius = maps.weight.copy(), box.radius(*pixel) / np.float32(view.width)
-    spots = SPOT_ERROR / (1 + (radius / SPOT_RADIUS) ** 4)
+    size = (view.peak_near(pixel) or {}).get("size_px") or 0.0
+    spots = sharp_share(size, view.width) * SPOT_ERROR / (1 + (radius / SPOT_RADIUS) ** 4)
     if view.wings is not None:  # the primary shows them
         spots = np.minimum(spots, np.interp(radius, np.arange(view.wings.size), view.wings))
     error = LOBE_ERROR / (1 + (radius / LOBE_RADIUS) ** 4) + spots

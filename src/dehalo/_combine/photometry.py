@@ -8,7 +8,7 @@ import numpy as np
 
 from dehalo._combine.point import blur_by_size
 from dehalo._combine.search import Found, Plan
-from dehalo._moons.accuracy import blur_error, core_doubt
+from dehalo._moons.accuracy import DISC_ERROR, blur_error, core_doubt
 from dehalo._numerics.points import FWHM_PER_SIGMA
 
 SHAPE_SNR = 15.0  # from which one frame shows a moon's trail and width better than the PSF predicts them
@@ -46,7 +46,8 @@ def measured(plan: Plan, found: Found) -> Found:
     views, track = plan.frames.views, found.track
     peaks = [view.peak_near(pixel) for view, pixel in zip(views, track.pixels, strict=True)]
     scale = scale_at(plan, float(np.hypot(*track.position)))
-    found = replace(found, doubt=scale.doubt)
+    resolved = any(peak and np.isfinite(peak.get("size_px") or np.nan) for peak in peaks)
+    found = replace(found, doubt=float(np.hypot(scale.doubt, DISC_ERROR * resolved)))
     if len(views) == 1 and (peak := peaks[0]):
         pixel = np.array([peak["x"], peak["y"]])
         track = replace(track, position=views[0].geometry.to_sky(pixel), pixels=pixel[None])

@@ -40,7 +40,8 @@ NO_MAP = (
 class Candidate:
     """A peak. `covariance` is that of its offset from the photocentre, in px^2; `limb` its distance from the body.
 
-    `odds` is the chi-squared by which a moon beats the best `rival`. `trail` is how far it is drawn out, in px.
+    `odds` is the chi-squared by which a moon beats the best `rival`. `trail` is how far it is drawn out, and
+    `size` is its diameter if it is resolved, both in px.
     """
 
     x: float
@@ -55,6 +56,7 @@ class Candidate:
     rival: str = ""
     odds: float = np.nan
     trail: float = np.nan
+    size: float = np.nan
     gain: float = np.nan  # its flux over the height of the map, which its trail and its width lower
     masked: bool = False  # an outlier that was left out of the maps
 
@@ -140,6 +142,7 @@ def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary, found: Sur
     near = Box.around(source.x, source.y, 4)
     flux = np.nan_to_num(reframe(found.flux, field.grid.window, near))
     height = max(ndimage.map_coordinates(flux, [[source.y - near.y0], [source.x - near.x0]])[0], source.flux / 3)
+    resolved = source.is_resolved(field.width)
     hill = kind == Kind.AMBIGUOUS and primary.night[peak.row, peak.column]
     return Candidate(
         source.x,
@@ -153,7 +156,8 @@ def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary, found: Sur
         peak.false_alarm,
         str(Kind.LIMB if hill else peak.shape.rival),
         0.0 if hill else peak.shape.odds,
-        float(np.hypot(source.trail_x, source.trail_y)),
+        np.nan if resolved else float(np.hypot(source.trail_x, source.trail_y)),
+        source.diameter if resolved else np.nan,
         source.flux / height,
     )
 

@@ -45,6 +45,7 @@ def candidate_rows(
             "rival": peak.rival or None,
             "odds": peak.odds,
             "trail_px": peak.trail,
+            "size_px": peak.size,
         }
 
     return [row(peak) for peak in detection.candidates]

@@ -130,6 +130,7 @@ SOURCES = {
     "limb_px": "Distance from the primary's limb",
     "rival": "The explanation other than a moon that fits the peak best",
     "odds": "Chi-squared of the rival explanation minus that of a moon, priors included; positive favours a moon",
+    "size_px": "Diameter of the disc that has the area of a resolved moon. Masked for any other source",
     "trail_px": "Length of the source's trail, as from its motion during the exposure",
     "track": "Number of the source within its epoch",
     "v_east_mas_min": "Velocity to the east, relative to the primary",

@@ -7,7 +7,7 @@ _VELOCITY = "v_east_mas_min v_north_mas_min v_east_err_mas_min v_north_err_mas_m
 _TOTAL_ERRORS = "east_total_err_mas north_total_err_mas"
 
 CANDIDATES = columns(
-    f"x y dx_px dy_px x_err_px y_err_px {_OFFSETS} snr kind:str limb_px false_alarm rival:str odds trail_px"
+    f"x y dx_px dy_px x_err_px y_err_px {_OFFSETS} snr kind:str limb_px false_alarm rival:str odds trail_px size_px"
 )
 OUTLINE = columns("part:int x y east_mas north_mas")
 LIMITS = columns("separation_px separation_mas dmag_50 dmag_95 coverage")

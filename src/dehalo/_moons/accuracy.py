@@ -15,6 +15,7 @@ CENTRE_ERRORS = {"unresolved": 0.04, "saturated": 0.07, "core_hidden": 0.3}
 SMALL = frozenset({"unresolved", "barely_resolved"})  # the flags of a primary whose speckles look like moons
 LEAST_DOUBT = 0.04  # of a moon's flux: the scatter of the fitted PSF's peak about the true one, under real speckles
 BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
+DISC_ERROR = 0.1  # of the flux and the size of a resolved moon: how far real shapes fall from the oval that is fitted
 LIMB_LIGHT = 0.3  # mag at one FWHM from the limb, where a moon takes up some of the light of the body
 
 

@@ -19,7 +19,7 @@ from dehalo._numerics.arrays import Array, Box, centroid, extended, reframe, rou
 from dehalo._numerics.body import diameter, limb_distance
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.peaks import local_peaks, peak_position
-from dehalo._numerics.points import FWHM_PER_SIGMA, SHAPE_ERROR, Source, fwhm
+from dehalo._numerics.points import FWHM_PER_SIGMA, SHAPE_ERROR, Source, fwhm, sharp_share
 from dehalo._psf.prior import SmoothPrior, without_speckles
 from dehalo._psf.step import SETTLED, Estimate, PsfProblem
 
@@ -117,7 +117,7 @@ class Field:
 
     def is_ghost(self, source: Source) -> bool:
         """Whether a source is a faint image of the body. A resolved moon has about the body's surface brightness."""
-        share = min(4 * source.radius * source.reach / self.diameter**2, 1)  # of the body's area
+        share = min(source.diameter / self.diameter, 1) ** 2  # of the body's area
         return source.is_resolved(self.width) and bool(source.flux < BRIGHTEST_GHOST * share * self.body.sum())
 
     def halo_of(self, spot: Source) -> Array:
@@ -197,9 +197,9 @@ def stray_variance(
         return 0.0
     radius = grid.offsets.radius() / np.float32(width)
     doubt = psf * np.clip(STRAY_CONTRAST * (radius - 1.5), core_error, STRAY_CONTRAST)
-    variance = np.square(light_of(grid, sources, doubt))
+    sharp = tuple(source.scaled(sharp_share(2 * source.radius, width)) for source in sources)
     discs = tuple(source for source in sources if source.dominant and source.is_resolved(width))
-    return variance + np.square(SHAPE_ERROR * light_of(grid, discs, psf))
+    return np.square(light_of(grid, sharp, doubt)) + np.square(SHAPE_ERROR * light_of(grid, discs, psf))
 
 
 def speckle_problem(field: Field, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:

@@ -8,6 +8,7 @@ from enum import StrEnum
 import numpy as np
 from scipy import fft, ndimage, optimize, special
 
+from dehalo._moons.accuracy import DISC_ERROR
 from dehalo._moons.matched import MatchedFilter, Spectra
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.convolve import laplacian_spectrum
@@ -16,7 +17,6 @@ from dehalo._numerics.points import FWHM_PER_SIGMA, Source
 # Costs are -2 ln(prior odds against a plain moon), with the many shapes that a rival may take counted in.
 COST = {"sharp": 4.0, "blot": 9.0, "trail": 9.0, "extended": 6.0, "speckle": 6.0}
 UNDECIDED = 2.0  # chi-squared: a rival that wins by less leaves the peak ambiguous
-DISC_ERROR = 0.1  # of the flux and the size of a resolved moon: how far real shapes fall from the disc that is fitted
 UNSURE_SHARE = 0.5  # of the throughput
 BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM

@@ -40,8 +40,12 @@ class Source:
         """The longer radius of the ellipse that its disc and its trail make."""
         return float(np.sqrt(self.radius**2 + (self.trail_x**2 + self.trail_y**2) / 3))
 
+    @property
+    def diameter(self) -> float:
+        return float(2 * np.sqrt(self.radius * self.reach))
+
     def is_resolved(self, width: float) -> bool:
-        """Under a PSF of this FWHM."""
+        """Whether it is wider than a PSF of this FWHM."""
         return 2 * self.radius > width
 
     def spectrum(self, ky: Array, kx: Array) -> Array:
@@ -67,6 +71,11 @@ class Source:
 
     def distance(self, other: Source) -> float:
         return float(np.hypot(self.x - other.x, self.y - other.y))
+
+
+def sharp_share(diameter: float, width: float) -> float:
+    """The finest speckles of a disc over those of a point as bright. A disc's transform falls as `u^-1.5`."""
+    return float((width / np.fmax(diameter, width)) ** 1.5)
 
 
 def _lanczos(distance: Array) -> Array:
