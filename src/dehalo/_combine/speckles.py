@@ -93,8 +93,8 @@ def _exchange(pupil: Pupil, members: Array, moon: Array) -> tuple[Array, Array]:
 def _subtract(pupil: Pupil, members: Array, count: int, maps: Sequence[Maps]) -> tuple[Group, list[Maps]]:
     """One group, of which the first `count` members are frames. `maps` are the members'.
 
-    `E_i = M_i - sum_j c_ij B_i conj(B_j) M_j / ((|B_i|^2 + beta) (G + beta))`, in the transforms of the maps M and the
-    bodies B. G is the mean of `|B|^2 / (|B|^2 + beta)`, the share of the speckles that the maps hold.
+    `E_i = M_i - sum_j (b_ij + c_ij B_i conj(B_j) / ((|B_i|^2 + beta) (G + beta))) M_j`, in the transforms of the maps M
+    and the bodies B. G is the mean of `|B|^2 / (|B|^2 + beta)`, the share of the speckles that the maps hold.
     """
     views, shape = [(*pupil.frames.views, *pupil.frames.stars)[index] for index in members], (pupil.side,) * 2
     parts, radius = list(zip(members.tolist(), maps, views, strict=True)), Box.centred(shape).radius()

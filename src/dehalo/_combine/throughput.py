@@ -24,10 +24,10 @@ def _waves(cycles: Array) -> Array:
 class Group:
     """The subtraction in one group of frames, which is linear. `members` are its frames, and then the stars.
 
-    Member j predicts the spectrum of frame i as `casts[i] * reads[j]` times its own, in units of the `noise` at each
-    whole radius. The rings are at `radii`. `shares[ring, i, j]` is that member's part in the prediction, and
-    `spared[ring, i]` what the freedom of the regression leaves of any source. `moon` is a unit source's spectrum in
-    each ring, on the frequencies in `band`.
+    In each way, member j predicts the spectrum of frame i as `casts[way, i] * reads[way, j]` times its own, in units of
+    the `noise` at each whole radius. The rings are at `radii`. `shares[way, ring, i, j]` is that member's part in the
+    prediction, and `spared[ring, i]` what the freedom of the regression leaves of any source. `moon` is a unit source's
+    spectrum in each ring, on the frequencies in `band`.
     """
 
     members: Array
