@@ -19,7 +19,7 @@ from dehalo._readers.fits_pixels import find_image, read_plane
 from dehalo._simulate.scene import Scene, expose, make_body
 
 Moon = tuple[float, float, float]  # x, y and dmag
-BINARIES = 0.7, 1.6, 2.8  # the primary's diameter in FWHM
+BINARIES, PAIRS = (0.7, 1.6, 2.8), (3.5, 5.0, 8.0)  # the primary's diameter in FWHM
 
 
 @dataclass(frozen=True)
@@ -144,3 +144,19 @@ def binaries(paths: list[str], count: int, seed: int) -> Iterator[Case]:
             )
             moon = scene.photocentre[0] + place.real, scene.photocentre[1] + place.imag, rng.uniform(0.2, 3.5)
             yield Case(f"binary, {size} FWHM", expose(scene.render([moon]), camera, rng), (moon,))
+
+
+def pairs(paths: list[str], count: int, seed: int) -> Iterator[Case]:
+    """Two lumpy bodies of one albedo under real stars. The moon is 0.15 to 0.7 as large, and 2 to 6 FWHM away."""
+    rng = np.random.default_rng(seed)
+    for stars in map(read_stars, paths):
+        for size in np.repeat(PAIRS, count):
+            camera, ratio = camera_for(stars, size, 3e4), 0.15 * (0.7 / 0.15) ** rng.random()
+            bodies = (make_body(camera.body_radius * share, int(rng.integers(10**6))) for share in (1, ratio))
+            scene, small = (Scene.of(camera, body, star) for star in [rng.choice(stars)] for body in bodies)
+            apart = 1.2 * (1 + ratio) * camera.body_radius + camera.sampling * rng.uniform(2, 6)
+            shift = np.rint(apart * np.real(np.exp(2j * np.pi * rng.random()) * np.array([1, -1j]))).astype(int)
+            other = np.roll(small.body, shift, (1, 0)) * ratio**2 * scene.body.sum() / small.body.sum()
+            light = replace(scene, body=scene.body + other).render()
+            moon = small.photocentre[0] + shift[0], small.photocentre[1] + shift[1], -5 * np.log10(ratio)
+            yield Case(f"pair, {size} FWHM", expose(light * camera.peak / light.max(), camera, rng), (moon,))

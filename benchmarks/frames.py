@@ -12,7 +12,7 @@ from common import row
 
 # isort: split
 import numpy as np
-from cases import Case, Score, binaries, from_files, simulations
+from cases import Case, Score, binaries, from_files, pairs, simulations
 from switches import RULES, scores_without
 
 Results = list[tuple[Case, dict[str, Score | None]]]
@@ -68,6 +68,7 @@ if __name__ == "__main__":
         *from_files(arguments.frames, arguments.psf, arguments.seed),
         *simulations(arguments.simulated, arguments.seed),
         *binaries(arguments.stars, arguments.binaries, arguments.seed),
+        *pairs(arguments.stars, arguments.binaries, arguments.seed),
     ]
     chosen = list(RULES) if "each" in arguments.without else arguments.without
     with Pool() as pool:

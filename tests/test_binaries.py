@@ -49,7 +49,9 @@ def with_a_body(separation, radius, stretch=1.0):
     return scene, (x, y, 2.5 * np.log10(scene.body.sum() / moon.sum())), image
 
 
-@pytest.mark.parametrize("moon", [(22.0, 3.0), (42.0, 4.0), (28.0, 6.5, 1.2)], ids=["close", "far", "oval twin"])
+@pytest.mark.parametrize(
+    "moon", [(22.0, 2.5), (22.0, 3.0), (42.0, 4.0), (28.0, 6.5, 1.2)], ids=["small", "close", "far", "oval twin"]
+)
 def test_a_resolved_moon_is_measured_and_widens_neither_the_psf_nor_the_body(moon):
     radius, (scene, moon, image) = moon[1], with_a_body(*moon)
     result = dehalo.reduce_frame(image)

@@ -276,4 +276,5 @@ def test_a_sloping_sky_is_background_and_no_part_of_the_psf():
     slope = np.percentile(image, 99.9) * np.linspace(0, 0.03, len(image))
     level, sloping = (dehalo.reduce_frame(one) for one in (image, image + slope))
     assert sloping.flags == level.flags
-    assert sloping.psf.max() == pytest.approx(level.psf.max(), rel=0.05)
+    assert sloping.psf[:, 64:].sum() == pytest.approx(level.psf[:, 64:].sum(), abs=0.01)
+    assert sloping.psf.max() * sloping.object.sum() == pytest.approx(level.psf.max() * level.object.sum(), rel=0.02)

@@ -23,6 +23,7 @@ LEAST_VARIANCE = 0.15  # px^2: pixels cannot place a narrower spot
 # The priors of x and y in px, of the logarithms of the flux and the variance, and of the two terms of a stretch.
 SPOT_ERRORS = 1.5, 1.5, 2.0, 1.5, 0.2, 0.2
 MOST_SPOTS = 6
+POINT_RADIUS = 0.7  # lambda/D: where the smoothed image of a point falls to half its height
 REACH = 6.0  # lambda/D from the limb, within which a bright moon is fitted with the body
 MOON_ZONE = 3.0  # lambda/D from a moon's own limb, within which its shape shows
 FAINTEST_COMPANION = 0.04  # of the body's height or flux: a fainter point hardly bends the fit, and the search finds it
@@ -57,7 +58,7 @@ def _as_moon(light: Array, top: tuple[int, int], width: float) -> Source | None:
     ):
         return None
     flux = max(light[whole.radius(x, y) < max(width, radius + width / 2)].sum(), light[top])
-    return Source(x, y, float(flux), blur=float(max(radius**2 - width**2, 0) / 4))
+    return Source(x, y, float(flux), blur=float(max(radius**2 - (POINT_RADIUS * width) ** 2, 0) / 4))
 
 
 def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> list[Source]:
@@ -101,7 +102,7 @@ def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Arr
 
 def shape_variance(signal: Array, body: Array, moons: list[Source], width: float) -> Array | float:
     """What the unknown shapes of the large moons add to the noise. Left out, the PSF would bend to fit them."""
-    whole, large = Box.of(signal.shape), [moon for moon in moons if moon.radius]
+    whole, large = Box.of(signal.shape), [moon for moon in moons if moon.is_resolved(width)]
     if not large:
         return 0.0
     beyond = np.min([whole.radius(moon.x, moon.y) - moon.radius for moon in large], 0)

@@ -106,7 +106,8 @@ class Model:
 
     def psf_problem(self, data: Data, weights: Weights, prior: SmoothPrior, *, fit_background: bool) -> PsfProblem:
         start, target = Estimate(self.psf, self.sources), self.light + self.residual(data)
-        return PsfProblem(self.grid, self.transform, start, target, weights.weight, prior, fit_background)
+        terms = self.grid, self.transform, start, target, weights.weight, prior
+        return PsfProblem(*terms, fit_background, width=self.width)
 
     def with_estimate(self, estimate: Estimate) -> Model:
         return replace(self, psf=estimate.psf, sources=estimate.sources, sky=self.sky + np.float32(estimate.background))

@@ -39,6 +39,7 @@ class PsfProblem:
 
     `body` is the transform of the object; `data` and `weight` cover the grid's window. A step is one vector: `d ln p`,
     the background, then (flux, x, y) per source. Unless `sources_inform`, their light does not follow the PSF's change.
+    A dominant source that a PSF of this `width` resolves keeps its flux, which the misfit of its halo would decide.
     """
 
     grid: Grid
@@ -49,6 +50,7 @@ class PsfProblem:
     prior: SmoothPrior
     fit_background: bool = True
     sources_inform: bool = True
+    width: float = np.inf
 
     @cached_property
     def scene(self) -> Array:
@@ -69,7 +71,8 @@ class PsfProblem:
         for source in self.start.sources:
             row, column = round(source.y), round(source.x)
             image = spectrum * source.moved(-column, -row).scaled(1 / source.flux).spectrum(ky, kx)
-            basis = fft.irfft2(np.stack([image, image * -2j * np.pi * kx, image * -2j * np.pi * ky]))
+            free = not (source.dominant and source.is_resolved(self.width))
+            basis = fft.irfft2(np.stack([image * free, image * -2j * np.pi * kx, image * -2j * np.pi * ky]))
             box = stamp.moved(row, column) & self.grid.window
             bases.append(
                 (
