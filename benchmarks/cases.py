@@ -106,7 +106,7 @@ def with_moons(image: Array, star: Array, rng: np.random.Generator) -> tuple[Arr
 
 
 def from_files(paths: list[str], psf: str | None, seed: int) -> Iterator[Case]:
-    """A frame with a JSON file of the same name is taken as it is. Any other holds no moon, and is cut and degraded too.
+    """A frame with a JSON file of the same name is taken as it is. Any other has no moon, and is cut and degraded.
 
     That file has `diameter_px`, `others`, and `moons`, each with `x`, `y` and perhaps `dmag`.
     """

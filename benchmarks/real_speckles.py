@@ -104,7 +104,7 @@ def at_the_limits(size: float, path: str, seed: int) -> Array:
             return combine(reduce_shots(Path(scratch), camera, seed, shots, noise_seed, stars)[0], COMBINE)
 
     limits = searched(shots_of(*np.zeros((3, 0))), 0).limits
-    places, velocities = tracks_for(camera, rng.uniform(0, 2, 4) + [3, 3, 6, 6], rng)
+    places, velocities = tracks_for(camera, rng.uniform([3, 3, 6, 6], [5, 5, 8, 8]), rng)
     half, most = (np.interp(abs(places), limits.separation, dmag) for dmag in (limits.dmag_50, limits.dmag_95))
     epoch = searched(shots_of(places, velocities, np.where(np.arange(4) % 2, most, half)), 1)
     moons = [complex(*found.track.position) for found in epoch.found if found.identity.kind == "moon"]

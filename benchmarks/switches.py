@@ -43,7 +43,7 @@ RULES = {
     "summit": Rule(CALIBRATE, "_calibrate.primary._at_summit", lambda *_: None),
     "ring's edge": Rule(CALIBRATE, "_calibrate.primary.Edge.is_ring_of", lambda *_: False),
     "outer limb": Rule(CORE, "_core_fit.start.outermost_limb", lambda seen, *_: (seen.edge.level, seen.mask)),
-    "companions": Rule(CORE, "_core_fit.start.companions", lambda *_: []),
+    "companions": Rule(CORE, "_core_fit.start.companions", lambda *_: ([], [])),
     "close moon": Rule(CORE, "_core_fit.choice._with_moon", lambda window, family, first, alone: alone),
     "spots": Rule(CORE, "_core_fit.start.bright_spots", lambda *_: []),
     "slid core": Rule(CORE, "_core_fit.start._centred", lambda best, psf, width: (best, psf)),

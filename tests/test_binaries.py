@@ -9,7 +9,7 @@ from support import SMALL
 
 import dehalo
 from dehalo._calibrate.frame import prepare
-from dehalo._core_fit.spots import companions
+from dehalo._core_fit.companions import companions
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.body import diameter
@@ -105,5 +105,5 @@ def test_the_halo_of_a_bright_cloud_at_the_limb_is_no_companion():
     disc = whole.radius(80, 80) < 40
     light = disc + 2 * np.exp(-np.square(whole.radius(122, 80) / 15)) * (1 + rng.normal(0, 0.05, disc.shape))
     moon = 0.5 * np.exp(-np.square(whole.radius(30, 80) / 2.4))
-    (found,) = companions(ndimage.gaussian_filter(light + moon, 0.8), disc, 4.0, 0.01)
+    (found,), _ = companions(ndimage.gaussian_filter(light + moon, 0.8), disc, 4.0, 0.01)
     assert (found.x, found.y) == pytest.approx((30, 80), abs=0.5)

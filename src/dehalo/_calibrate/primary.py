@@ -164,12 +164,12 @@ def _step_level(smooth: Array, mask: Array, known: Array, blur: float) -> float 
     return level if np.median(steepness.max(0)) > LIMB_STEP and level > faintest * smooth[known].max() else None
 
 
-def outermost_limb(primary: Sighting, width: float, noise: float) -> tuple[float, Array]:
+def outermost_limb(primary: Sighting, moons: Array, width: float, noise: float) -> tuple[float, Array]:
     """The level and the silhouette of the largest structure round the primary that has a sharp edge.
 
     The strongest edge may be that of a cloud, or of the brighter half of a disc. A PSF of this `width` has no sharp
     step far from its core, so a closed one further out belongs to the body. Taking out part of the broad light makes
-    it an isophote.
+    it an isophote. The pixels of the `moons` have a sharp edge of their own, which does not count.
     """
     blur, level, body = np.hypot(width, FWHM_PER_SIGMA * SMOOTHING_PX), primary.edge.level, primary.mask
     radius = primary.edge.radius + blur
@@ -177,11 +177,8 @@ def outermost_limb(primary: Sighting, width: float, noise: float) -> tuple[float
     for edge in edges(sharp):
         if edge.radius > radius and edge.stands_out(noise):
             mask = smoothed(silhouette(sharp, edge).astype(np.float32), width) > 0.5
-            if (
-                mask[primary.mask].mean() > 0.5
-                and _is_closed(mask)
-                and (rim := _step_level(primary.smooth, mask, body, blur))
-            ):
+            around = mask[primary.mask].mean() > 0.5 and _is_closed(mask)
+            if around and (rim := _step_level(primary.smooth, mask, body | moons, blur)):
                 level, body, radius = rim, mask | primary.mask, edge.radius + blur
     return level, body
 

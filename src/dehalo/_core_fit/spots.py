@@ -12,22 +12,15 @@ from operator import or_
 import numpy as np
 from scipy import ndimage, special
 
-from dehalo._calibrate.primary import LEAST_SNR, TWIN_GAP, radial_profile
 from dehalo._core_fit.joint import Body
-from dehalo._numerics.arrays import Array, Box, centroid, reframe
-from dehalo._numerics.peaks import local_peaks, segments
-from dehalo._numerics.points import SHAPE_ERROR, Source
-from dehalo._numerics.robust import Zones
+from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.peaks import local_peaks
+from dehalo._numerics.points import Source
 
 LEAST_VARIANCE = 0.15  # px^2: pixels cannot place a narrower spot
 # The priors of x and y in px, of the logarithms of the flux and the variance, and of the two terms of a stretch.
 SPOT_ERRORS = 1.5, 1.5, 2.0, 1.5, 0.2, 0.2
 MOST_SPOTS = 6
-POINT_RADIUS = 0.7  # lambda/D: where the smoothed image of a point falls to half its height
-REACH = 6.0  # lambda/D from the limb, within which a bright moon is fitted with the body
-MOON_ZONE = 3.0  # lambda/D from a moon's own limb, within which its shape shows
-FAINTEST_COMPANION = 0.04  # of the body's height or flux: a fainter point hardly bends the fit, and the search finds it
-BRIGHTEST_KNOT = 3.0  # times the halo on its contour: how far the knots of real stars' first ring rise above it
 
 
 def above_surface(smooth: Array, width: float) -> Array:
@@ -44,70 +37,6 @@ def bright_spots(smooth: Array, mask: Array, width: float) -> list[Source]:
         Source(box.x0 + column, box.y0 + row, float(height[row, column] * area))
         for row, column in local_peaks(height, 1.0, 3 * width)[:MOST_SPOTS]
     ]
-
-
-def _as_moon(light: Array, top: tuple[int, int], width: float) -> Source | None:
-    """A peak's place, flux and size, if it falls to half its height all round. A ring or a halo does not."""
-    whole = Box.of(light.shape)
-    half = ndimage.binary_propagation(whole.radius(*top[::-1]) < 1, mask=light > light[top] / 2)
-    radius, (x, y) = np.sqrt(half.sum() / np.pi), centroid(light * half, whole)
-    circle = 1.5 * max(radius, width) * np.exp(2j * np.pi * np.arange(24) / 24)
-    if (
-        ndimage.map_coordinates(light, [y + circle.imag, x + circle.real], order=1, mode="nearest").max()
-        > light[top] / 2
-    ):
-        return None
-    flux = max(light[whole.radius(x, y) < max(width, radius + width / 2)].sum(), light[top])
-    return Source(x, y, float(flux), blur=float(max(radius**2 - (POINT_RADIUS * width) ** 2, 0) / 4))
-
-
-def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> list[Source]:
-    """The moons that far outshine the halo beside the body, with roughly their size, and their flux over the body's.
-
-    Left out of the model, such a moon would be built from speckles, and so become part of the PSF. It must
-    stand well above the `noise` of a pixel.
-    """
-    radius = float(np.sqrt(silhouette.sum() / np.pi))
-    reach = max(REACH * width, TWIN_GAP * radius)
-    box = Box.holding(silhouette).grown(int(reach + max(radius, 2 * width))) & Box.of(smooth.shape)
-    light, outside, found = smooth[box.slices], ndimage.distance_transform_edt(~silhouette[box.slices]), []
-    if not outside.any():
-        return []
-    contours = Zones.of(outside, outside > 0, least=8, width=1, growth=0.1)
-    halo = contours.paint([np.median(values) for values in contours.samples(light)])
-    least = max(FAINTEST_COMPANION, LEAST_SNR * noise)
-    own = float(light[outside < width / 2].sum())
-    for top in local_peaks(light, least, 1.5 * width):
-        height = float(light[top] - halo[top])
-        knot = BRIGHTEST_KNOT * halo[top] * (outside[top] < 2 * width)
-        if outside[top] > width and max(least, knot) < height and (moon := _as_moon(light - halo, top, width)):
-            # A disc with no sky between it and the body is a lobe. The search finds a moon that is faint and far.
-            if moon.radius + width < outside[top] < (reach if moon.flux > FAINTEST_COMPANION * own else REACH * width):
-                found.append(moon.moved(box.x0, box.y0).scaled(1 / own))
-            profile = radial_profile(light - halo, moon.x, moon.y)
-            halo += (1 + BRIGHTEST_KNOT) * np.maximum(profile, 0)  # it has knots too
-    return found[:MOST_SPOTS]
-
-
-def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Array, list[Source]]:
-    """A separate part of the silhouette is a moon if that moon's disc fills it. Otherwise the moon is a spot on it."""
-    labels, whole = segments(lobes), Box.of(lobes.shape)
-    for moon in moons:
-        if label := labels[whole.nearest(moon.x, moon.y)]:
-            own = labels == label
-            if np.median(whole.radius(moon.x, moon.y)[own]) < max(moon.radius, width):
-                lobes = lobes & ~own
-    return lobes, [moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]]
-
-
-def shape_variance(signal: Array, body: Array, moons: list[Source], width: float) -> Array | float:
-    """What the unknown shapes of the large moons add to the noise. Left out, the PSF would bend to fit them."""
-    whole, large = Box.of(signal.shape), [moon for moon in moons if moon.is_resolved(width)]
-    if not large:
-        return 0.0
-    beyond = np.min([whole.radius(moon.x, moon.y) - moon.radius for moon in large], 0)
-    near = beyond < np.minimum(ndimage.distance_transform_edt(~body), MOON_ZONE * width)
-    return np.square(SHAPE_ERROR * signal) * near
 
 
 def holding(box: Box, spots: Iterable[Source], width: float) -> Box:

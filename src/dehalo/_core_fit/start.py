@@ -9,13 +9,14 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame, sight
-from dehalo._calibrate.primary import NO_BODY, SMOOTHING_PX, outermost_limb, radial_profile
+from dehalo._calibrate.primary import NO_BODY, SMOOTHING_PX, Sighting, outermost_limb, radial_profile
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.choice import FEATURELESS, Fitted, Window, best_model, is_hidden
+from dehalo._core_fit.companions import companions, fitted_alone, lobes_or_moons, shape_variance
 from dehalo._core_fit.joint import Pixels
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.result import Core, Nature
-from dehalo._core_fit.spots import bright_spots, companions, holding, lobes_or_moons, shape_variance
+from dehalo._core_fit.spots import bright_spots, holding
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.convolve import Grid, fast_shape, smoothed
@@ -43,6 +44,22 @@ def _pixels(frame: Frame, signal: Array, variance: Array, use: Array) -> Pixels:
 def _largest_part(mask: Array) -> Array:
     labels = segments(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax()
+
+
+def _parts(
+    primary: Sighting, signal: Array, width: float, noise: float
+) -> tuple[float, Array, Array, list[Source], list[Source]]:
+    """The level of the limb, the masks of the body and of its other lobes, and the near and the far companions."""
+    smooth, first = smoothed(median3(signal), SMOOTHING_PX), _largest_part(primary.mask)
+    (near, far), discs = companions(smooth, first, width, noise), np.zeros(first.shape, bool)
+    for moon in (*near, *far):
+        discs |= Box.of(discs.shape).radius(moon.x, moon.y) < moon.radius + width
+    level, silhouette = outermost_limb(primary, discs, width, noise)
+    if ((mask := _largest_part(silhouette)) != first).any():
+        near, far = companions(smooth, mask, width, noise)
+    lobes, near = lobes_or_moons(silhouette & ~mask, near, width)
+    lobes, far = lobes_or_moons(lobes, far, width)
+    return level, mask, lobes, near, far
 
 
 def _near_limb(mask: Array, lobes: Array, spots: list[Source], box: Box, width: float) -> Array:
@@ -79,12 +96,9 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     signal = np.where(spikes, median3(median3(signal)), signal)
     variance = noise.variance(ndimage.uniform_filter(signal, 3))
     width, stated = measure_resolution(signal, np.sqrt(variance), primary.mask, frame.saturated, diffraction_px)
-    level, silhouette = outermost_limb(primary, width, np.sqrt(noise.read_variance))
+    level, mask, lobes, moons, distant = _parts(primary, signal, width, float(np.sqrt(noise.read_variance)))
 
-    mask = _largest_part(silhouette)
     family, first = Airless.around(mask, width)
-    moons = companions(smoothed(median3(signal), SMOOTHING_PX), mask, width, np.sqrt(noise.read_variance))
-    lobes, moons = lobes_or_moons(silhouette & ~mask, moons, width)
     box, alone = holding(family.box, moons, width).grown(int(MARGIN * width)) & whole, signal.copy()
     far = [star for star in primary.stars if all(math.dist(star, (moon.x, moon.y)) > width for moon in moons)]
     for star in far:
@@ -104,6 +118,10 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     unit = float(fluxes.sum()) * frame.plateau
     stars = [Source(x, y, float(signal[whole.nearest(x, y)] / psf.max())) for x, y in far]
     least = DOMINANT[best.nature == Nature.POINT] * float(best.body.sum())
+    distant = [moon for moon in distant if all(moon.distance(star) > width for star in stars)]
+    discs = (fitted_alone(moon, signal, frame.good * ~spikes / variance, psf, width) for moon in distant)
+    sources = [_as_source(one, least, width) for one in (*stars, *best.moons)]
+    sources += [_as_source(disc, np.inf, width) for disc in discs if disc]
     return Core(
         nature=best.nature,
         body=best.body * np.float32(unit),
@@ -114,6 +132,6 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
         shares=tuple((fluxes / fluxes.sum()).tolist()),
         diffraction=float(width * np.exp(best.solution.psf[0])),
         doubt=min(best.doubt, 1.0),
-        stars=tuple(_as_source(one, least, width).scaled(unit) for one in (*stars, *best.moons)),
+        stars=tuple(source.scaled(unit) for source in sources),
         hidden=is_hidden(best.body, frame.saturated),
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dehalo._core_fit.spots import REACH
+from dehalo._core_fit.companions import REACH
 from dehalo._deconvolve.model import Data, Model, Weights
 from dehalo._moons.field import stray_variance
 from dehalo._moons.outliers import sharp_outliers

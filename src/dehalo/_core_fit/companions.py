@@ -1,0 +1,120 @@
+"""The moons that are too bright or too large to be left out of the first model. The PSF would take them up."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from dehalo._calibrate.primary import LEAST_SNR, TWIN_GAP, radial_profile
+from dehalo._core_fit.spots import MOST_SPOTS
+from dehalo._numerics.arrays import Array, Box, centroid, reframe
+from dehalo._numerics.convolve import frequencies
+from dehalo._numerics.peaks import local_peaks, segments
+from dehalo._numerics.points import SHAPE_ERROR, Source
+from dehalo._numerics.robust import Zones
+
+# Lengths are in lambda/D.
+REACH = 6.0  # from the limb, within which a bright moon is fitted with the body
+MOON_ZONE = 3.0  # from a moon's own limb, within which its shape shows
+POINT_RADIUS = 0.7  # where the smoothed image of a point falls to half its height
+FAINTEST_COMPANION = 0.04  # of the body's height or flux: a fainter point hardly bends the fit, and the search finds it
+# The knots of real stars' first ring rise above it by up to this many times its level, and by 0.15 of the star's peak.
+BRIGHTEST_KNOT, HIGHEST_KNOT = 3.0, 0.2
+
+
+def _as_moon(light: Array, top: tuple[int, int], width: float) -> Source | None:
+    """A peak's place, flux and size, if it falls to half its height all round. A ring or a halo does not."""
+    whole = Box.of(light.shape)
+    half = ndimage.binary_propagation(whole.radius(*top[::-1]) < 1, mask=light > light[top] / 2)
+    radius, (x, y) = np.sqrt(half.sum() / np.pi), centroid(light * half, whole)
+    circle = 1.5 * max(radius, width) * np.exp(2j * np.pi * np.arange(24) / 24)
+    around = ndimage.map_coordinates(light, [y + circle.imag, x + circle.real], order=1, mode="nearest")
+    if around.max() > light[top] / 2:
+        return None
+    flux = max(light[whole.radius(x, y) < max(width, radius + width / 2)].sum(), light[top])
+    return Source(x, y, float(flux), blur=float(max(radius**2 - (POINT_RADIUS * width) ** 2, 0) / 4))
+
+
+def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> tuple[list[Source], list[Source]]:
+    """The sources that far outshine the halo, with roughly their size, and their flux over the body's.
+
+    Returns those that are near enough to be fitted with the body, and then the others. Each must stand well above the
+    `noise` of a pixel.
+    """
+    radius, least = float(np.sqrt(silhouette.sum() / np.pi)), max(FAINTEST_COMPANION, LEAST_SNR * noise)
+    room, lit = int(2 * radius + REACH * width), silhouette.copy()
+    for top in (tops := [top for top in local_peaks(smooth, least, 1.5 * width) if not silhouette[top]]):
+        lit[top] = True
+    if not tops:
+        return [], []
+    box, near, far = Box.holding(lit).grown(room) & Box.of(smooth.shape), list[Source](), list[Source]()
+    light, outside = smooth[box.slices], ndimage.distance_transform_edt(~silhouette[box.slices])
+    contours = Zones.of(outside, outside > 0, least=8, width=1, growth=0.1, most=1000)
+    halo = contours.paint([np.median(values) for values in contours.samples(light)])
+    own = float(light[outside < width / 2].sum())
+    for row, column in tops:
+        top, part = (row - box.y0, column - box.x0), Box.around(column, row, room) & box
+        gap, excess = outside[top], light[part.within(box)] - halo[part.within(box)]
+        knot = min(BRIGHTEST_KNOT * halo[top], HIGHEST_KNOT) * (gap < 2 * width)
+        if gap <= width or light[top] - halo[top] <= max(least, knot):
+            continue
+        if moon := _as_moon(excess, (row - part.y0, column - part.x0), width):
+            bright = moon.flux > FAINTEST_COMPANION * own
+            close = gap < max(REACH * width, TWIN_GAP * radius * bright)
+            if moon.radius + width < gap and (close or bright or moon.is_resolved(width)):  # a lobe has no gap
+                (near if close else far).append(moon.moved(part.x0, part.y0).scaled(1 / own))
+            profile = np.maximum(radial_profile(excess, moon.x, moon.y), 0)
+            halo[part.within(box)] += (1 + BRIGHTEST_KNOT) * profile  # it has knots too
+    return near[:MOST_SPOTS], far[:MOST_SPOTS]
+
+
+def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Array, list[Source]]:
+    """A separate part of the silhouette is a moon if that moon's image fills it. Otherwise the moon is a spot on it."""
+    labels, whole = segments(lobes), Box.of(lobes.shape)
+    for moon in moons:
+        if label := labels[whole.nearest(moon.x, moon.y)]:
+            own = labels == label
+            if np.median(whole.radius(moon.x, moon.y)[own]) < moon.radius + width:
+                lobes = lobes & ~own
+    return lobes, [moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]]
+
+
+def shape_variance(signal: Array, body: Array, moons: list[Source], width: float) -> Array | float:
+    """What the unknown shapes of the large moons add to the noise. Left out, the PSF would bend to fit them."""
+    whole, large = Box.of(signal.shape), [moon for moon in moons if moon.is_resolved(width)]
+    if not large:
+        return 0.0
+    beyond = np.min([whole.radius(moon.x, moon.y) - moon.radius for moon in large], 0)
+    near = beyond < np.minimum(ndimage.distance_transform_edt(~body), MOON_ZONE * width)
+    return np.square(SHAPE_ERROR * signal) * near
+
+
+def fitted_alone(moon: Source, signal: Array, weight: Array, psf: Array, width: float) -> Source | None:
+    """A far moon as an oval disc under the primary's `psf`, on a sloping halo. `weight` is one over the variance.
+
+    It is none if the disc fits better with no PSF at all, as a blot on the detector does.
+    """
+    box = Box.around(moon.x, moon.y, int(2 * moon.radius + REACH * width))
+    data, weight = (reframe(image, Box.of(signal.shape), box).astype(float) for image in (signal, weight))
+    root = np.sqrt(weight / (1 + weight * np.square(SHAPE_ERROR * data)))
+    ky, kx = (axis.astype(float) for axis in frequencies(box.shape))
+    plane = np.linalg.qr((np.array([np.ones(box.shape), *np.indices(box.shape)]) * root).reshape(3, -1).T)[0]
+
+    def disc(values: Array) -> Source:
+        dx, dy, flux, size, *stretch = values.tolist()
+        trail, blur = width * np.sqrt(complex(*stretch)), moon.blur + size * width**2
+        return Source(moon.x + dx, moon.y + dy, flux, trail.real, trail.imag, max(blur, 0.0))
+
+    def misfit(values: Array, transfer: Array) -> Array:
+        image = fft.irfft2(transfer * disc(values).moved(-box.x0, -box.y0).spectrum(ky, kx), box.shape)
+        rest = ((data - image) * root).ravel()
+        return rest - plane @ (rest @ plane)
+
+    transfer = fft.rfft2(fft.ifftshift(reframe(psf, Box.centred(psf.shape), Box.centred(box.shape)).astype(float)))
+    start = [0, 0, max(float(data.sum() - np.median(data) * data.size), 0) / transfer[0, 0].real, 0.01, 0.01, 0.01]
+    blurred, sharp = (
+        optimize.least_squares(misfit, start, args=(one,), loss="soft_l1", x_scale="jac", ftol=1e-4, max_nfev=30)
+        for one in (transfer, transfer[0, 0])
+    )
+    found = disc(blurred.x)
+    return found if blurred.cost < sharp.cost and found.flux > 0 and found.distance(moon) < width else None
