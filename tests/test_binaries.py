@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 from support import SMALL
 
 import dehalo
 from dehalo._calibrate.frame import prepare
-from dehalo._core_fit.companions import companions
+from dehalo._core_fit.companions import companions, fitted_alone
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.body import diameter
+from dehalo._numerics.points import Source
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, expose, make_body
 
@@ -50,7 +51,7 @@ def with_a_body(separation, radius, stretch=1.0):
 
 
 @pytest.mark.parametrize(
-    "moon", [(22.0, 2.5), (22.0, 3.0), (42.0, 4.0), (28.0, 6.5, 1.2)], ids=["small", "close", "far", "oval twin"]
+    "moon", [(22.0, 2.5), (22.0, 3.0), (28.0, 4.2, 1.2), (54.0, 4.0)], ids=["small", "close", "oval", "far"]
 )
 def test_a_resolved_moon_is_measured_and_widens_neither_the_psf_nor_the_body(moon):
     radius, (scene, moon, image) = moon[1], with_a_body(*moon)
@@ -64,11 +65,34 @@ def test_a_resolved_moon_is_measured_and_widens_neither_the_psf_nor_the_body(moo
 
 def test_a_faint_moon_of_a_resolved_pair_is_measured_from_the_brighter_body():
     scene, _, _ = with_a_body(28.0, 6.5)
-    pair = scene.body + 0.6 * np.roll(scene.body, (4, 28), (0, 1))
+    pair = scene.body + 0.3 * np.roll(scene.body, (4, 28), (0, 1))
     image = expose(replace(scene, body=pair).render([(30.3, 100.6, 6.5)]), SMALL, np.random.default_rng(0))
     result = dehalo.reduce_frame(image)
     assert result.photocentre == pytest.approx(scene.photocentre, abs=0.3)
-    assert sorted(result.moons["dmag"]) == pytest.approx(-2.5 * np.log10([0.6, 1.6]) + [0, 6.5], abs=0.15)
+    assert sorted(result.moons["dmag"]) == pytest.approx(-2.5 * np.log10([0.3, 1.3]) + [0, 6.5], abs=0.15)
+
+
+def test_a_blot_far_from_the_body_is_no_resolved_moon():
+    whole, psf = Box.of((96, 96)), binary(8.0, 0.0, 0.0)[0].psf
+    disc, guess = 1.0 * (whole.radius(40, 50) < 6), Source(40.5, 50.5, 1.0, blur=6.0)
+    moon = fitted_alone(guess, signal.fftconvolve(disc, psf[1:, 1:], "same"), disc >= 0, psf, 3.5)
+    assert (moon.x, moon.y, moon.diameter) == pytest.approx((40, 50, 12), abs=0.3)
+    assert fitted_alone(guess, disc, disc >= 0, psf, 3.5) is None
+
+
+def test_a_close_moons_edge_is_not_the_limb_of_a_larger_body():
+    whole = Box.of((160, 160))
+    pair = 1.0 * (whole.radius(70, 80) < 20) + 0.5 * (whole.radius(102, 80) < 4)
+    light = sum(share * ndimage.gaussian_filter(pair, blur) for share, blur in ((0.5, 1.5), (0.5, 9)))
+    core = fit_core(prepare(np.random.default_rng(0).normal(1e4 * light, 5)), diffraction_px=3.5)
+    assert not core.body[80, 102]
+    assert [(star.x, star.y) for star in core.stars] == [pytest.approx((102, 80), abs=0.5)]
+
+
+def test_correlated_noise_round_a_faint_body_makes_no_companion():
+    disc = Box.of((200, 200)).radius(100, 100) < 40
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=disc.shape), 1.5)
+    assert companions(disc + 0.15 * noise / noise.std(), disc, 4.0) == ([], [])
 
 
 def test_a_disc_that_touches_the_body_is_a_lobe_and_no_moon():
@@ -105,5 +129,5 @@ def test_the_halo_of_a_bright_cloud_at_the_limb_is_no_companion():
     disc = whole.radius(80, 80) < 40
     light = disc + 2 * np.exp(-np.square(whole.radius(122, 80) / 15)) * (1 + rng.normal(0, 0.05, disc.shape))
     moon = 0.5 * np.exp(-np.square(whole.radius(30, 80) / 2.4))
-    (found,), _ = companions(ndimage.gaussian_filter(light + moon, 0.8), disc, 4.0, 0.01)
+    (found,), _ = companions(ndimage.gaussian_filter(light + moon, 0.8), disc, 4.0)
     assert (found.x, found.y) == pytest.approx((30, 80), abs=0.5)

@@ -183,9 +183,9 @@ def test_sigma_has_no_ripples_along_the_limb():
     assert np.abs(means).max() < 0.25
 
 
-def test_a_twin_that_touches_the_primary_is_part_of_it():
+def test_a_resolved_twin_is_part_of_the_primary():
     rng, (y, x) = np.random.default_rng(0), np.indices((48, 48)) - 24
-    pair = 1.0 * (np.hypot(x + 9, y) < 8) + 1.0 * (np.hypot(x - 8, y - 3) < 7)
+    pair = 1.0 * (np.hypot(x + 14, y) < 8) + 1.0 * (np.hypot(x - 14, y - 4) < 7)
     truth = Scene.of(SMALL, pair, make_psf(SMALL, 0, rng))
     result = dehalo.reduce_frame(expose(truth.render([(30.3, 100.6, 6.5)]), SMALL, rng))
     assert result.photocentre == pytest.approx(truth.photocentre, abs=0.5)

@@ -5,19 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from dehalo._calibrate.primary import LEAST_SNR, TWIN_GAP, radial_profile
+from dehalo._calibrate.primary import TWIN_GAP, radial_profile
 from dehalo._core_fit.spots import MOST_SPOTS
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.convolve import frequencies
 from dehalo._numerics.peaks import local_peaks, segments
 from dehalo._numerics.points import SHAPE_ERROR, Source
-from dehalo._numerics.robust import Zones
+from dehalo._numerics.robust import Zones, spread
 
 # Lengths are in lambda/D.
 REACH = 6.0  # from the limb, within which a bright moon is fitted with the body
 MOON_ZONE = 3.0  # from a moon's own limb, within which its shape shows
 POINT_RADIUS = 0.7  # where the smoothed image of a point falls to half its height
 FAINTEST_COMPANION = 0.04  # of the body's height or flux: a fainter point hardly bends the fit, and the search finds it
+LEAST_SNR = 10.0  # a fainter source cannot bend the PSF, nor show its size
+RIVAL = 1 / 3  # of the body's flux
 # The knots of real stars' first ring rise above it by up to this many times its level, and by 0.15 of the star's peak.
 BRIGHTEST_KNOT, HIGHEST_KNOT = 3.0, 0.2
 
@@ -35,13 +37,18 @@ def _as_moon(light: Array, top: tuple[int, int], width: float) -> Source | None:
     return Source(x, y, float(flux), blur=float(max(radius**2 - (POINT_RADIUS * width) ** 2, 0) / 4))
 
 
-def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> tuple[list[Source], list[Source]]:
+def _noise(smooth: Array, lag: int) -> float:
+    """From second differences over a PSF's width, since an earlier reduction may have correlated the pixels."""
+    return spread(np.diff(smooth[::lag, ::lag], 2).ravel()) / np.sqrt(6)
+
+
+def companions(smooth: Array, silhouette: Array, width: float) -> tuple[list[Source], list[Source]]:
     """The sources that far outshine the halo, with roughly their size, and their flux over the body's.
 
-    Returns those that are near enough to be fitted with the body, and then the others. Each must stand well above the
-    `noise` of a pixel.
+    Returns those that are near enough to be fitted with the body, and then the others.
     """
-    radius, least = float(np.sqrt(silhouette.sum() / np.pi)), max(FAINTEST_COMPANION, LEAST_SNR * noise)
+    radius = float(np.sqrt(silhouette.sum() / np.pi))
+    least = max(FAINTEST_COMPANION, LEAST_SNR * _noise(smooth, int(width) + 1))
     room, lit = int(2 * radius + REACH * width), silhouette.copy()
     for top in (tops := [top for top in local_peaks(smooth, least, 1.5 * width) if not silhouette[top]]):
         lit[top] = True
@@ -69,12 +76,16 @@ def companions(smooth: Array, silhouette: Array, width: float, noise: float) -> 
 
 
 def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Array, list[Source]]:
-    """A separate part of the silhouette is a moon if that moon's image fills it. Otherwise the moon is a spot on it."""
+    """A separate part of the silhouette is a moon if that moon's image fills it. Otherwise the moon is a spot on it.
+
+    A disc that rivals the body stays a lobe. The two may be the horns of a crescent, and of true twins either could be
+    taken for the primary, which would turn the moon's offset round from one frame to the next.
+    """
     labels, whole = segments(lobes), Box.of(lobes.shape)
     for moon in moons:
         if label := labels[whole.nearest(moon.x, moon.y)]:
-            own = labels == label
-            if np.median(whole.radius(moon.x, moon.y)[own]) < moon.radius + width:
+            own, rival = labels == label, moon.is_resolved(width) and moon.flux > RIVAL
+            if not rival and np.median(whole.radius(moon.x, moon.y)[own]) < moon.radius + width:
                 lobes = lobes & ~own
     return lobes, [moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]]
 
@@ -89,16 +100,16 @@ def shape_variance(signal: Array, body: Array, moons: list[Source], width: float
     return np.square(SHAPE_ERROR * signal) * near
 
 
-def fitted_alone(moon: Source, signal: Array, weight: Array, psf: Array, width: float) -> Source | None:
-    """A far moon as an oval disc under the primary's `psf`, on a sloping halo. `weight` is one over the variance.
+def fitted_alone(moon: Source, signal: Array, good: Array, psf: Array, width: float) -> Source | None:
+    """A far moon as an oval disc under the primary's `psf`, on a sloping halo.
 
-    It is none if the disc fits better with no PSF at all, as a blot on the detector does.
+    The `good` pixels count alike, since speckles and the moon's shape outweigh the noise. It is none if the disc fits
+    better with no PSF at all, as a blot on the detector does.
     """
-    box = Box.around(moon.x, moon.y, int(2 * moon.radius + REACH * width))
-    data, weight = (reframe(image, Box.of(signal.shape), box).astype(float) for image in (signal, weight))
-    root = np.sqrt(weight / (1 + weight * np.square(SHAPE_ERROR * data)))
+    box = Box.around(moon.x, moon.y, int(2 * moon.radius + MOON_ZONE * width))
+    data, use = (reframe(image, Box.of(signal.shape), box).astype(float) for image in (signal, good))
     ky, kx = (axis.astype(float) for axis in frequencies(box.shape))
-    plane = np.linalg.qr((np.array([np.ones(box.shape), *np.indices(box.shape)]) * root).reshape(3, -1).T)[0]
+    plane = np.linalg.qr((np.array([np.ones(box.shape), *np.indices(box.shape)]) * use).reshape(3, -1).T)[0]
 
     def disc(values: Array) -> Source:
         dx, dy, flux, size, *stretch = values.tolist()
@@ -107,13 +118,13 @@ def fitted_alone(moon: Source, signal: Array, weight: Array, psf: Array, width: 
 
     def misfit(values: Array, transfer: Array) -> Array:
         image = fft.irfft2(transfer * disc(values).moved(-box.x0, -box.y0).spectrum(ky, kx), box.shape)
-        rest = ((data - image) * root).ravel()
+        rest = ((data - image) * use).ravel()
         return rest - plane @ (rest @ plane)
 
     transfer = fft.rfft2(fft.ifftshift(reframe(psf, Box.centred(psf.shape), Box.centred(box.shape)).astype(float)))
     start = [0, 0, max(float(data.sum() - np.median(data) * data.size), 0) / transfer[0, 0].real, 0.01, 0.01, 0.01]
     blurred, sharp = (
-        optimize.least_squares(misfit, start, args=(one,), loss="soft_l1", x_scale="jac", ftol=1e-4, max_nfev=30)
+        optimize.least_squares(misfit, start, args=(one,), x_scale="jac", ftol=1e-4, max_nfev=30)
         for one in (transfer, transfer[0, 0])
     )
     found = disc(blurred.x)

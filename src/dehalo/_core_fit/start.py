@@ -51,12 +51,12 @@ def _parts(
 ) -> tuple[float, Array, Array, list[Source], list[Source]]:
     """The level of the limb, the masks of the body and of its other lobes, and the near and the far companions."""
     smooth, first = smoothed(median3(signal), SMOOTHING_PX), _largest_part(primary.mask)
-    (near, far), discs = companions(smooth, first, width, noise), np.zeros(first.shape, bool)
+    (near, far), discs = companions(smooth, first, width), np.zeros(first.shape, bool)
     for moon in (*near, *far):
         discs |= Box.of(discs.shape).radius(moon.x, moon.y) < moon.radius + width
     level, silhouette = outermost_limb(primary, discs, width, noise)
     if ((mask := _largest_part(silhouette)) != first).any():
-        near, far = companions(smooth, mask, width, noise)
+        near, far = companions(smooth, mask, width)
     lobes, near = lobes_or_moons(silhouette & ~mask, near, width)
     lobes, far = lobes_or_moons(lobes, far, width)
     return level, mask, lobes, near, far
@@ -119,7 +119,7 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     stars = [Source(x, y, float(signal[whole.nearest(x, y)] / psf.max())) for x, y in far]
     least = DOMINANT[best.nature == Nature.POINT] * float(best.body.sum())
     distant = [moon for moon in distant if all(moon.distance(star) > width for star in stars)]
-    discs = (fitted_alone(moon, signal, frame.good * ~spikes / variance, psf, width) for moon in distant)
+    discs = (fitted_alone(moon, signal, frame.good, psf, width) for moon in distant)
     sources = [_as_source(one, least, width) for one in (*stars, *best.moons)]
     sources += [_as_source(disc, np.inf, width) for disc in discs if disc]
     return Core(
