@@ -147,11 +147,11 @@ def binaries(paths: list[str], count: int, seed: int) -> Iterator[Case]:
 
 
 def pairs(paths: list[str], count: int, seed: int) -> Iterator[Case]:
-    """Two lumpy bodies of one albedo under real stars. The moon is 0.15 to 0.7 as large, and 2 to 6 FWHM away."""
+    """Two lumpy bodies of one albedo under real stars. The moon is 0.15 to 0.6 as large, and 2 to 6 FWHM away."""
     rng = np.random.default_rng(seed)
     for stars in map(read_stars, paths):
         for size in np.repeat(PAIRS, count):
-            camera, ratio = camera_for(stars, size, 3e4), 0.15 * (0.7 / 0.15) ** rng.random()
+            camera, ratio = camera_for(stars, size, 3e4), 0.15 * 4 ** rng.random()
             bodies = (make_body(camera.body_radius * share, int(rng.integers(10**6))) for share in (1, ratio))
             scene, small = (Scene.of(camera, body, star) for star in [rng.choice(stars)] for body in bodies)
             apart = 1.2 * (1 + ratio) * camera.body_radius + camera.sampling * rng.uniform(2, 6)

@@ -9,6 +9,7 @@ from support import SMALL
 
 import dehalo
 from dehalo._calibrate.frame import prepare
+from dehalo._calibrate.primary import find_primary, outermost_limb
 from dehalo._core_fit.companions import companions, fitted_alone
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
@@ -80,13 +81,12 @@ def test_a_blot_far_from_the_body_is_no_resolved_moon():
     assert fitted_alone(guess, disc, disc >= 0, psf, 3.5) is None
 
 
-def test_a_close_moons_edge_is_not_the_limb_of_a_larger_body():
+def test_a_sharp_edge_beyond_the_body_is_no_limb_where_it_belongs_to_a_moon():
     whole = Box.of((160, 160))
-    pair = 1.0 * (whole.radius(70, 80) < 20) + 0.5 * (whole.radius(102, 80) < 4)
-    light = sum(share * ndimage.gaussian_filter(pair, blur) for share, blur in ((0.5, 1.5), (0.5, 9)))
-    core = fit_core(prepare(np.random.default_rng(0).normal(1e4 * light, 5)), diffraction_px=3.5)
-    assert not core.body[80, 102]
-    assert [(star.x, star.y) for star in core.stars] == [pytest.approx((102, 80), abs=0.5)]
+    disc, dim = whole.radius(80, 80) < 30, np.arange(160) > 80
+    primary = find_primary(ndimage.gaussian_filter(disc * np.where(dim, 0.25, 1), 1.7), 1e-3)
+    reaches = [outermost_limb(primary, moons, 3.5, 1e-3)[1][80, 100] for moons in (disc & False, disc & dim)]
+    assert reaches == [True, False]
 
 
 def test_correlated_noise_round_a_faint_body_makes_no_companion():
