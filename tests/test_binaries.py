@@ -117,6 +117,17 @@ def test_the_moon_of_a_point_keeps_its_flux_in_a_sequence():
     assert found["dmag"] == pytest.approx(1.0, abs=0.3)
 
 
+@pytest.mark.slow
+def test_a_resolved_moon_keeps_its_flux_in_a_sequence_that_turns():
+    scene, (x, y, dmag), _ = with_a_body(22.0, 3.5)
+    angles, rng, moon = 8.0 * np.arange(4), np.random.default_rng(0), Box.of(scene.body.shape).radius(x, y) < 3.5
+    body = scene.body + moon * 10 ** (-0.4 * dmag) * scene.body.sum() / moon.sum()
+    bodies = (ndimage.rotate(body, angle, reshape=False, order=1) for angle in angles)
+    frames = np.array([expose(replace(scene, body=one).render(), SMALL, rng) for one in bodies])
+    (found,) = dehalo.reduce_sequence(frames, scale_mas=10, up_pa_deg=angles, mjd=60500 + angles / 1440).moons
+    assert found["dmag"] == pytest.approx(dmag, abs=0.1)
+
+
 def test_the_first_ring_round_a_small_body_is_no_limb():
     radius = Box.of((128, 128)).radius(64, 64)
     image = 1e5 * ndimage.gaussian_filter((radius < 6) + 0.07 * (radius < 14.5), 1.7)

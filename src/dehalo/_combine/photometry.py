@@ -46,8 +46,8 @@ def measured(plan: Plan, found: Found) -> Found:
     views, track = plan.frames.views, found.track
     peaks = [view.peak_near(pixel) for view, pixel in zip(views, track.pixels, strict=True)]
     scale = scale_at(plan, float(np.hypot(*track.position)))
-    resolved = any(peak and np.isfinite(peak.get("size_px") or np.nan) for peak in peaks)
-    found = replace(found, doubt=float(np.hypot(scale.doubt, DISC_ERROR * resolved)))
+    discs = [peak["dmag"] for peak in peaks if peak and np.isfinite(peak.get("size_px") or np.nan)]
+    found = replace(found, doubt=float(np.hypot(scale.doubt, DISC_ERROR * bool(discs))))
     if len(views) == 1 and (peak := peaks[0]):
         pixel = np.array([peak["x"], peak["y"]])
         track = replace(track, position=views[0].geometry.to_sky(pixel), pixels=pixel[None])
@@ -58,6 +58,8 @@ def measured(plan: Plan, found: Found) -> Found:
             snr_given=peak["snr"],
             false_alarm=peak["false_alarm"],
         )
+    if 2 * len(discs) > np.count_nonzero(track.weight) and found.contrast > 0:  # the maps show a disc only as a point
+        return found.scaled(float(10 ** (-0.4 * np.median(discs)) / found.contrast))
     gains = [
         peak["gain"] for peak in peaks if peak and peak["kind"] == "moon" and peak["snr"] > SHAPE_SNR and "gain" in peak
     ]
