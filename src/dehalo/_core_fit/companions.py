@@ -84,7 +84,7 @@ def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Arr
     labels, whole = segments(lobes), Box.of(lobes.shape)
     for moon in moons:
         if label := labels[whole.nearest(moon.x, moon.y)]:
-            own, rival = labels == label, moon.is_resolved(width) and moon.flux > RIVAL
+            own, rival = labels == label, moon.radius > width and moon.flux > RIVAL
             if not rival and np.median(whole.radius(moon.x, moon.y)[own]) < moon.radius + width:
                 lobes = lobes & ~own
     return lobes, [moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]]
