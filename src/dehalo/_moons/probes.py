@@ -7,15 +7,17 @@ import numpy as np
 from dehalo._moons.field import Cleaned, Field, left_of, speckle_problem
 from dehalo._moons.matched import MatchedFilter
 from dehalo._numerics.arrays import Array, Box
-from dehalo._numerics.convolve import correlate
+from dehalo._numerics.convolve import correlate, smoothed
 from dehalo._numerics.robust import Zones
 from dehalo._psf.step import PsfProblem
 
 SPACING = 3.0  # FWHM: any wider, and the probes by the limb speak for the next few FWHM
 CLEARANCE = 4.5  # FWHM round a source, whose gain rests on one probe alone
 PROBE_SNR = 10.0  # so that the solution runs as long as it does on a moon
-GAINS = 0.5, 4.0
+GAINS = 0.25, 4.0
 LEAST_PROBES = 5  # in a zone
+NEIGHBOURHOOD = 2.0  # FWHM: the Gaussian sigma over which the probes, each good to a quarter, are averaged
+ZONE_WEIGHT = 0.3  # of a probe on the spot: where none is near, the zone's median holds
 
 
 def _passed(field: Field, matched: MatchedFilter, problem: PsfProblem, weight: Array, placed: Array) -> Array:
@@ -33,7 +35,8 @@ def _passed(field: Field, matched: MatchedFilter, problem: PsfProblem, weight: A
 def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight: Array) -> Array:
     """The measured throughput over the predicted one, at each pixel.
 
-    It is the median at that distance from the limb. Each source is a probe itself.
+    It is the median at that distance from the limb, times what the nearest probes differ from theirs. Round an oblong
+    body that is up to a half, since its ends imitate a moon better than its sides. Each source is a probe itself.
     """
     spacing, clear, whole = round(SPACING * field.width), round(CLEARANCE * field.width), Box.of(weight.shape)
     pixels = [whole.nearest(source.x, source.y) for source in cleaned.sources]
@@ -49,6 +52,9 @@ def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight:
         return np.ones(whole.shape, np.float32)
     zones = Zones.of(field.limb, probed, least=LEAST_PROBES, width=field.width, growth=0.4)
     gain = zones.paint([np.median(values) for values in zones.samples(ratio)])
+    sigma, departure = NEIGHBOURHOOD * field.width, np.minimum(ratio / gain - 1, 1) * probed
+    near = smoothed(probed.astype(np.float32), sigma) + np.float32(ZONE_WEIGHT / (2 * np.pi * sigma**2))
+    gain *= 1 + smoothed(departure, sigma) / near
     for row, column in filter(probed.__getitem__, pixels):
         box = Box.around(column, row, clear) & whole
         gain[box.slices] += (ratio[row, column] - gain[box.slices]) * np.exp(
