@@ -16,8 +16,8 @@ CLEARANCE = 4.5  # FWHM round a source, whose gain rests on one probe alone
 PROBE_SNR = 10.0  # so that the solution runs as long as it does on a moon
 GAINS = 0.25, 4.0
 LEAST_PROBES = 5  # in a zone
-NEIGHBOURHOOD = 2.0  # FWHM: the Gaussian sigma over which the probes, each good to a quarter, are averaged
-ZONE_WEIGHT = 0.3  # of a probe on the spot: where none is near, the zone's median holds
+NEIGHBOURHOOD = 2.0  # FWHM: the Gaussian sigma over which the probes are averaged
+PROBE_ERROR = 0.25  # relative: what its neighbours add to a probe
 
 
 def _passed(field: Field, matched: MatchedFilter, problem: PsfProblem, weight: Array, placed: Array) -> Array:
@@ -36,7 +36,9 @@ def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight:
     """The measured throughput over the predicted one, at each pixel.
 
     It is the median at that distance from the limb, times what the nearest probes differ from theirs. Round an oblong
-    body that is up to a half, since its ends imitate a moon better than its sides. Each source is a probe itself.
+    body that is up to a half, since its ends imitate a moon better than its sides. The speckles' strength is predicted
+    to a factor e, which leaves a relative doubt of `matched.speckled`. That is the prior for the difference, so that
+    the probes add no noise where there are no speckles. Each source is a probe itself.
     """
     spacing, clear, whole = round(SPACING * field.width), round(CLEARANCE * field.width), Box.of(weight.shape)
     pixels = [whole.nearest(source.x, source.y) for source in cleaned.sources]
@@ -53,8 +55,8 @@ def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight:
     zones = Zones.of(field.limb, probed, least=LEAST_PROBES, width=field.width, growth=0.4)
     gain = zones.paint([np.median(values) for values in zones.samples(ratio)])
     sigma, departure = NEIGHBOURHOOD * field.width, np.minimum(ratio / gain - 1, 1) * probed
-    near = smoothed(probed.astype(np.float32), sigma) + np.float32(ZONE_WEIGHT / (2 * np.pi * sigma**2))
-    gain *= 1 + smoothed(departure, sigma) / near
+    trust = np.square(matched.speckled / np.float32(PROBE_ERROR)) * np.float32(2 * np.pi * sigma**2)
+    gain *= 1 + trust * smoothed(departure, sigma) / (1 + trust * smoothed(probed.astype(np.float32), sigma))
     for row, column in filter(probed.__getitem__, pixels):
         box = Box.around(column, row, clear) & whole
         gain[box.slices] += (ratio[row, column] - gain[box.slices]) * np.exp(
