@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from dehalo._combine.search import Settings
 from dehalo._combine.views import Maps, Plain, View
 from dehalo._inventory.orientation import sky_matrix
 from dehalo._numerics.arrays import Box
@@ -13,6 +14,7 @@ from dehalo._numerics.geometry import Geometry
 
 SIDE, WIDTH, ERROR = 112, 4.0, 1e-4
 BLUR = WIDTH / 2.355
+SETTINGS = Settings(max_speed_mas_min=2.0, radius_mas=None, false_alarm=0.01)
 
 
 def make_views(count, seed=0, sources=(), *, step_minutes=4.0, turn_deg=2.0, dither=5, timed=True, noise=None):
@@ -54,3 +56,22 @@ def make_views(count, seed=0, sources=(), *, step_minutes=4.0, turn_deg=2.0, dit
 
 def moon(position, velocity, snr):
     return lambda index, minute, geometry: (geometry.to_pixels(np.add(position, np.multiply(velocity, minute))), snr)
+
+
+def kinds(epoch):
+    return [found.identity.kind for found in epoch.found if found.false_alarm < 0.01]
+
+
+def speckled(count, seed, sources=(), **options):
+    """Views that share speckles three times as strong as their noise."""
+    views, pattern = make_views(count, seed, sources, dither=0, **options), make_views(1, 99)[0].read().flux
+    for view in views:
+        view.read().flux[...] += 3 * ndimage.shift(pattern, (view.geometry.origin - 56)[::-1])
+        view.read().weight[...] /= 10
+        view.body[...] = view.body == 2
+        view.body[12, 12] = 1
+    return views
+
+
+def add(view, pixel, flux):
+    view.add_source(view.read().flux, Box.of(view.shape), pixel, flux)

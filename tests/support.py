@@ -12,7 +12,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from dehalo._calibrate.frame import prepare
 from dehalo._config.settings import resolve
+from dehalo._core_fit.start import fit_core
+from dehalo._deconvolve.blind import deconvolve
+from dehalo._deconvolve.model import Settings
+from dehalo._detect.candidates import detect
 from dehalo._inventory.describe import Describer
 from dehalo._simulate import campaigns
 from dehalo._simulate.optics import INFRARED, make_psf
@@ -46,6 +51,17 @@ def write_frame(path, *, seed=1, target="Rock", minute=0.0, **cards):
 
 def settings(**changes):
     return resolve(("test", {key.replace("__", "."): value for key, value in changes.items()}))
+
+
+def deconvolved(frame):
+    """The deconvolution of a prepared frame, at the default settings."""
+    return deconvolve(frame, fit_core(frame), Settings(**settings()["deconvolve"]))
+
+
+def searched(image):
+    """The detection in an image, at the default settings."""
+    frame = prepare(image)
+    return detect(frame, deconvolved(frame), **settings()["detect"])
 
 
 def describe(path, **changes):

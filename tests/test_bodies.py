@@ -5,14 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage, signal
-from support import SMALL, settings
+from support import SMALL, searched
 
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.start import fit_core
-from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.model import Settings
-from dehalo._detect.candidates import detect
 from dehalo._numerics.arrays import Box
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, add_noise, make_body
@@ -110,9 +107,7 @@ def test_a_brighter_star_is_not_the_primary_and_its_speckles_are_no_moons(seed):
 def test_a_masked_pixel_does_not_lower_the_threshold_among_a_stars_speckles():
     image = with_a_star(5)[1]
     image[120, 120] = np.nan
-    frame, config = prepare(image), settings()
-    fit = deconvolve(frame, fit_core(frame), Settings(**config["deconvolve"]))
-    needed = detect(frame, fit, **config["detect"]).threshold
+    needed = searched(image).threshold
     assert needed[120, 120] == pytest.approx(needed[120, 121], rel=0.1)
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import fft, ndimage
-from support import SMALL, moon_scene, settings
+from support import SMALL, deconvolved, moon_scene, settings
 from test_bodies import CAMERA, MOON, assert_the_moon_alone, painted
 
 import dehalo
@@ -237,7 +237,7 @@ def test_an_error_plane_sets_the_weights(scene):
     variance = frame.noise.variance(scene.image - frame.background)
     variance[patch] *= 25
     frame = replace(frame, variance=variance)
-    weight = deconvolve(frame, fit_core(frame), Settings(**settings()["deconvolve"])).weight
+    weight = deconvolved(frame).weight
     assert np.median((weight * variance)[patch]) == pytest.approx(1, rel=0.2)
 
 

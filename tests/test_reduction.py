@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 from astropy.stats import mad_std
 from scipy import ndimage, signal
-from support import SMALL, moon_scene, settings
+from support import SMALL, deconvolved, moon_scene, settings
 
 import dehalo
 from dehalo._calibrate.frame import prepare
-from dehalo._core_fit.start import fit_core
-from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
 from dehalo._detect.inject import trials
 from dehalo._numerics.arrays import Box
@@ -234,7 +232,7 @@ def test_the_input_is_unchanged_and_unknown_offsets_are_masked(scene):
 
 def test_injected_moons_are_found_as_often_as_the_limits_say():
     frame, options = prepare(moon_scene(6, (), replace(SMALL, size=192)).image), Settings(**settings()["deconvolve"])
-    rounds = trials(frame, deconvolve(frame, fit_core(frame), options), options, rounds=14, **settings()["detect"])
+    rounds = trials(frame, deconvolved(frame), options, rounds=14, **settings()["detect"])
     moons = [moon for _, _, added in rounds for moon in added]
     half, most = (np.mean([moon.found for moon in moons if moon.completeness == level]) for level in (0.5, 0.95))
     assert 0.3 <= half <= 0.7

@@ -6,14 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import SMALL, moon_scene, settings
+from support import SMALL, moon_scene, searched
 
 import dehalo
-from dehalo._calibrate.frame import prepare
-from dehalo._core_fit.start import fit_core
-from dehalo._deconvolve.blind import deconvolve
-from dehalo._deconvolve.model import Settings
-from dehalo._detect.candidates import detect
 from dehalo._moons.kinship import from_twins
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Source
@@ -43,17 +38,12 @@ def test_a_moon_beside_a_small_body_is_found_however_bright(dmag):
 
 def test_the_throughput_is_measured_all_round_an_oblong_body():
     """A moon that is too faint to be fitted rests on it. The ends leave under half of what the sides do."""
-
-    def search(light):
-        frame, config = prepare(noisy(light, camera)), settings()
-        return detect(frame, deconvolve(frame, fit_core(frame), Settings(**config["deconvolve"])), **config["detect"])
-
     camera, (y, x) = replace(SMALL, peak=2e5), np.indices((41, 41)) - 20
     scene = Scene.of(camera, 1.0 * (np.hypot(x / 15, y / 6) < 1), make_psf(camera, 2, np.random.default_rng(2)))
     x, y = (np.rint(scene.photocentre).astype(int) + np.array([(27, 0), (-27, 4), (8, 18), (-3, -18)])).T
-    empty = search(scene.render())
+    empty = searched(noisy(scene.render(), camera))
     flux = 2 * empty.error[y, x]
-    full = search(scene.render(list(zip(x, y, -2.5 * np.log10(flux), strict=True))))
+    full = searched(noisy(scene.render(list(zip(x, y, -2.5 * np.log10(flux), strict=True))), camera))
     ends, sides = ((full.contrast - empty.contrast)[y, x] / flux).reshape(2, 2).mean(1)
     assert sides == pytest.approx(1, abs=0.25)
     assert ends > sides / 2
