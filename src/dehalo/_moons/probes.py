@@ -36,9 +36,9 @@ def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight:
     """The measured throughput over the predicted one, at each pixel.
 
     It is the median at that distance from the limb, times what the nearest probes differ from theirs. Round an oblong
-    body that is up to a half, since its ends imitate a moon better than its sides. The speckles' strength is predicted
-    to a factor e, which leaves a relative doubt of `matched.speckled`. That is the prior for the difference, so that
-    the probes add no noise where there are no speckles. Each source is a probe itself.
+    body that is up to a half, since its ends imitate a moon better than its sides. We assume that the speckles'
+    strength is known to a factor e, which leaves a relative doubt of `matched.speckled`. That is the prior for the
+    difference, so that the probes add no noise where there are no speckles. Each source is a probe itself.
     """
     spacing, clear, whole = round(SPACING * field.width), round(CLEARANCE * field.width), Box.of(weight.shape)
     pixels = [whole.nearest(source.x, source.y) for source in cleaned.sources]
