@@ -3,6 +3,7 @@
 import argparse
 import sys
 import tempfile
+from dataclasses import replace
 from multiprocessing import Pool
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from dehalo._body.cutout import cut_out
 from dehalo._body.measure import measure_bodies
 from dehalo._body.outline import ellipse_of
 from dehalo._combine.epoch import Epoch, combine
+from dehalo._combine.nulls import RADIAL_SHIFTS
 from dehalo._errors import DataError
 from dehalo._formats.epoch import write_epoch
 from dehalo._formats.provenance import Provenance
@@ -34,6 +36,7 @@ from dehalo._simulate.scene import expose, make_body
 PRIMARIES = {0.7: 4e5, 3.0: 1e5, 9.0: 3e4}  # the diameter in FWHM, and the brightest pixel
 OUTLINES = 3.0, 6.5, 10.0  # diameters likewise
 FROM_LIMB, FAINTER = np.array([3.5, 5, 6.5]), np.array([0, 0.4, 0.8])  # FWHM, and mag under one frame's 50% limit
+RINGS = np.ptp(RADIAL_SHIFTS) * np.arange(3)  # FWHM: as far apart as the nulls of a track reach
 MINUTES, TURN_DEG_MIN = 3.0 * np.arange(12), 1.2
 
 
@@ -94,21 +97,25 @@ def moons_table(paths: list[str], seeds: list[int]) -> None:
             row(size, *counts, f"{np.median(np.abs(misses)):.2f}", pulls)
 
 
-def at_the_limits(size: float, path: str, seed: int) -> Array:
-    """Which moons are found, of two at the empty epoch's 50% limit and of two at its 95% limit."""
+def at_the_limits(size: float, path: str, seed: int) -> list[tuple[bool, bool]]:
+    """Of three moons at an empty epoch's limits: whether each is at the 95% limit or the 50% one, and is found.
+
+    Each has a ring to itself. Moons that share one raise the noise that is measured for each other.
+    """
     stars, rng = read_stars(path), np.random.default_rng(seed)
-    camera = camera_for(stars, size, PRIMARIES[size])
+    camera = replace(camera_for(stars, size, PRIMARIES[size]), size=160)
 
     def searched(shots: list[Shot], noise_seed: int) -> Epoch:
         with tempfile.TemporaryDirectory() as scratch:
             return combine(reduce_shots(Path(scratch), camera, seed, shots, noise_seed, stars)[0], COMBINE)
 
     limits = searched(shots_of(*np.zeros((3, 0))), 0).limits
-    places, velocities = tracks_for(camera, rng.uniform([3, 3, 6, 6], [5, 5, 8, 8]), rng)
+    places, velocities = tracks_for(camera, rng.uniform(2.5, 3.5) + RINGS, rng)
+    sure = np.arange(RINGS.size) == rng.integers(RINGS.size)
     half, most = (np.interp(abs(places), limits.separation, dmag) for dmag in (limits.dmag_50, limits.dmag_95))
-    epoch = searched(shots_of(places, velocities, np.where(np.arange(4) % 2, most, half)), 1)
+    epoch = searched(shots_of(places, velocities, np.where(sure, most, half)), 1)
     moons = [complex(*found.track.position) for found in epoch.found if found.identity.kind == "moon"]
-    return (np.abs(places[:, None] - moons) < epoch.frames.width_mas).any(1).reshape(2, 2).T
+    return list(zip(sure, (np.abs(places[:, None] - moons) < epoch.frames.width_mas).any(1), strict=True))
 
 
 def limits_table(paths: list[str], seeds: list[int]) -> None:
@@ -116,8 +123,8 @@ def limits_table(paths: list[str], seeds: list[int]) -> None:
     with Pool() as pool:
         for size in PRIMARIES:
             runs = [(size, path, 10 * seed + index) for index, path in enumerate(paths) for seed in seeds]
-            found = np.hstack(pool.starmap(at_the_limits, runs, 1))
-            row(size, *(f"{own.sum()} of {own.size}" for own in found))
+            sure, found = np.vstack(pool.starmap(at_the_limits, runs, 1)).T
+            row(size, *(f"{own.sum()} of {own.size}" for own in (found[~sure], found[sure])))
 
 
 def one_outline(size: float, path: str, seed: int) -> tuple[float, float, float]:
