@@ -15,7 +15,8 @@ from astropy.io import fits
 from faulty import HOLD, copy_of_the_code, prepend, wait_until
 from support import command, dehalo_run, receipts, rules_run, table, write_frame
 
-from dehalo._workflow.digests import files_of
+from dehalo._workflow.digests import files_of, modules_of
+from dehalo._workflow.ledger import RULES
 
 slow = pytest.mark.slow
 CHAIN = {"calibrate": 1, "core_fit": 1, "deconvolve": 1, "detect": 1, "cut_body": 1, "plot_frame": 1}
@@ -70,6 +71,13 @@ def test_the_snakefile_and_a_plan_of_known_files_import_no_astropy():
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"astropy", "scipy", "matplotlib"} & set(loaded)
+
+
+def test_no_rule_imports_photutils_before_it_calls_it():
+    modules = sorted({module for rule in RULES for module in modules_of(rule)})
+    code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert {"photutils", "scipy.signal", "dehalo._combine.epoch"} & set(loaded) == {"dehalo._combine.epoch"}
 
 
 def test_init_writes_a_config_that_works_and_never_overwrites(tmp_path):

@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
-from photutils.centroids import centroid_com
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import Array, Box
@@ -82,6 +81,8 @@ class Sighting:
 
     @property
     def position(self) -> tuple[float, float]:
+        from photutils.centroids import centroid_com  # slow to import, and most jobs only read a frame
+
         box = Box.holding(self.mask)
         x, y = centroid_com(np.maximum(self.smooth[box.slices], 0) * self.mask[box.slices])
         return float(x) + box.x0, float(y) + box.y0
@@ -93,6 +94,8 @@ class Sighting:
 
 def edges(smooth: Array) -> list[Edge]:
     """Every edge of an image that has no background, from the inside out."""
+    from scipy import signal  # as slow to import as photutils
+
     ranked = np.sort(smooth[smooth > 0])[::-1]
     radii = np.arange(0, np.sqrt(ranked.size / np.pi), STEP_PX)
     if radii.size < 4:

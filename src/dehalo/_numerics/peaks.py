@@ -1,12 +1,13 @@
-"""Peaks, segments and centroids. Only the jobs that look for sources pay for the import of photutils."""
+"""Peaks, segments and centroids.
+
+Photutils takes two seconds to import, and most jobs that import this module never call it. So each function imports it.
+"""
 
 from __future__ import annotations
 
 import warnings
 
 import numpy as np
-from photutils.centroids import centroid_quadratic
-from photutils.segmentation import detect_sources
 
 from dehalo._numerics.arrays import Array, round_each
 
@@ -15,6 +16,8 @@ MOST_PEAKS = 2000  # a frame with more is no star field, and thinning them takes
 
 def segments(mask: Array) -> Array:
     """The patches of a mask, numbered from one. Pixels that touch at a corner are joined."""
+    from photutils.segmentation import detect_sources
+
     if not mask.any():
         return np.zeros(mask.shape, np.int32)
     return detect_sources(mask.view(np.uint8), 0, 1).data
@@ -36,6 +39,8 @@ def local_peaks(image: Array, threshold: float, separation: float) -> list[tuple
 
 def peak_position(image: Array, row: int, column: int) -> tuple[float, float]:
     """The (x, y) top of the paraboloid through a peak pixel and its neighbours, or the pixel if there is none."""
+    from photutils.centroids import centroid_quadratic
+
     part = image[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
     if part.shape == (3, 3) and np.isfinite(part).all() and part.argmax() == 4:
         with warnings.catch_warnings(action="ignore"):
