@@ -109,6 +109,7 @@ def test_a_bright_moon_does_not_make_a_point_of_a_small_body():
     assert fit_core(prepare(binary(4.0, 16.0, 2.0)[2])).nature == "airless"
 
 
+@pytest.mark.slow
 def test_the_moon_of_a_point_keeps_its_flux_in_a_sequence():
     shots = [binary(1.0, 11.0, 1.0) for _ in range(3)]
     frames = np.array([np.roll(image, 3 * index, 0) for index, (_, _, image) in enumerate(shots)])

@@ -135,6 +135,7 @@ def test_the_limit_deepens_as_the_root_of_the_frame_count():
     assert gain("limits") == pytest.approx(4 * one.threshold / many.threshold, rel=0.05)
 
 
+@pytest.mark.slow
 def test_false_alarms_are_no_commoner_than_quoted():
     epochs = [combine(make_views(6, 100 + seed, step_minutes=8), SETTINGS) for seed in range(40)]
     best = np.array([min((found.false_alarm for found in epoch.found), default=1) for epoch in epochs])

@@ -120,6 +120,7 @@ def noise_maps(seed, snr):
 
 
 @pytest.mark.parametrize("snr", [3.0, 0.0])
+@pytest.mark.slow
 def test_the_search_finds_a_moon_that_no_epoch_shows_and_invents_none(snr):
     maps, region = (
         noise_maps(3, snr),

@@ -230,6 +230,7 @@ def test_the_input_is_unchanged_and_unknown_offsets_are_masked(scene):
     assert result.moons["east_mas"].mask.all()
 
 
+@pytest.mark.slow
 def test_injected_moons_are_found_as_often_as_the_limits_say():
     frame, options = prepare(moon_scene(6, (), replace(SMALL, size=192)).image), Settings(**settings()["deconvolve"])
     rounds = trials(frame, deconvolved(frame), options, rounds=14, **settings()["detect"])
