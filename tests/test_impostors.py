@@ -38,6 +38,15 @@ def test_what_imitates_a_moon(source, options, kind):
     assert "moon" not in found
 
 
+def test_a_bright_ghost_is_told_from_a_still_moon_by_less_than_a_width_of_field_rotation():
+    def ghost(index, minute, geometry):
+        return geometry.origin + np.array([20, 5]), 12
+
+    options = {"turn_deg": 1.4, "step_minutes": 6}  # 0.6 FWHM in all
+    assert kinds(combine(make_views(6, 4, [ghost], **options), SETTINGS)) == ["ambiguous"]
+    assert kinds(combine(make_views(6, 4, [moon((200, 50), (0, 0), 12)], **options), SETTINGS)) == ["moon"]
+
+
 @pytest.mark.parametrize("rate", [(3, 18), (1.0, -1.2)])
 def test_a_source_at_the_stars_rate_is_a_star(rate):
     assert kinds(combine(make_views(10, 5, [moon((300, 0), rate, 12)]), SETTINGS, np.array(rate, float))) == ["star"]

@@ -46,24 +46,27 @@ class Identity:
 
 
 def _fixed_sources(reader: Reader, track: Track) -> dict[str, Track]:
-    """The best sources fixed in the pupil and on the detector, through the track's strongest point."""
+    """The best sources fixed in the pupil, on the detector and on the sky, through the track's strongest point."""
     frames, anchor = reader.frames, int(np.argmax(track.flux * np.sqrt(track.weight)))
     count = len(frames.views)
     paths = {
         "speckle": frames.fixed_in_pupil(frames.places(track.pixels)[anchor])[:count],
         "detector": np.tile(track.pixels[anchor], (count, 1)),
+        "sky": frames.pixels(np.tile(frames.views[anchor].geometry.to_sky(track.pixels[anchor]), (count, 1))),
     }
     basis = np.tile(0.5 * frames.views[0].width * np.eye(2), (count, 1, 1))
     return {kind: reader.best_near((track.position, track.velocity), path, basis)[1] for kind, path in paths.items()}
 
 
 def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Identity:
-    frames, alike, tied = reader.frames, [], []
-    for kind, rival in _fixed_sources(reader, track).items():
+    """A moon can keep pace with a rival by chance. That is too great a chance if the rival plainly moves on the sky."""
+    frames, rivals, alike, tied = reader.frames, _fixed_sources(reader, track), [], []
+    still, margin, coincides = rivals.pop("sky"), RIVAL_MARGIN + (0.1 * track.steady_snr / spread) ** 2, False
+    for kind, rival in rivals.items():
         lead = (track.steady_snr**2 - rival.steady_snr**2) / spread**2
-        margin = RIVAL_MARGIN + (0.1 * track.steady_snr / spread) ** 2
         if rival.steady_snr < STEADY * rival.snr or lead > margin:
             continue
+        coincides |= (rival.steady_snr**2 - still.steady_snr**2) / spread**2 > margin
         name = "a detector defect" if kind == "detector" else "a speckle"
         if np.hypot(*(rival.pixels - track.pixels).T).max() < 0.6 * frames.views[0].width:
             alike.append(name)  # a rival that stays on the track is no evidence against a moon
@@ -74,10 +77,11 @@ def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Ident
             tied.append(name)
     if not (alike or tied):
         return Identity("moon", "", track)
-    note = f"its motion does not tell it from {' or '.join(alike + tied)}: that takes field rotation or a PSF star"
+    note = (
+        f"its motion does not tell it from {' or '.join(alike + tied)}: that takes more field rotation or a PSF star"
+    )
     would_have_moved = frames.span * SLOW_SPEED > frames.width_mas
     suspect = "a detector defect" in alike or any(view.barely_resolved for view in frames.views)
-    coincides = np.hypot(*track.velocity) * frames.span > frames.width_mas  # it moves just as the field turns
     kind = "ambiguous" if tied or coincides or (would_have_moved and suspect) else "moon"
     ghostly = kind == "ambiguous" and "a speckle" in alike + tied and frames.point
     return Identity(kind, note, track, ghostly)
