@@ -33,9 +33,14 @@ def test_it_states_the_counts_and_versions_and_only_the_steps_taken():
     assert "dark subtraction (2 frames) and flat-fielding (1 frame)" in text and "were the defaults." in text
     assert "spanning up to 35 minutes" in text
     assert not re.search("sky|orbit|emcee|inspection|of one frame", text)
-    assert "0.02 per frame" in described(frames=1) and "tracks" not in described(frames=1)
+    assert "tracks" not in described(frames=1)
     assert "1 input that failed" in reminders(FRAMES)[1]
     assert paragraph(FRAMES[2:], [], [], scientific_settings(resolve())).startswith("No frame could be reduced")
+
+
+def test_an_epoch_of_one_frame_is_given_the_stricter_of_the_two_false_alarm_probabilities():
+    assert "below 0.01 per frame" in described(frames=1)
+    assert "below 0.003 per frame" in described({"detect": {"false_alarm": 0.003}}, frames=1)
 
 
 def test_changed_settings_are_stated_and_paths_are_not(tmp_path):

@@ -66,10 +66,11 @@ def _epochs(epochs: list[Row], values: Row) -> Iterator[str]:
             " per epoch, and no speckle, detector defect or star explained it better."
         )
     if single := len(epochs) - combined:
+        false_alarm = min(values["detect.false_alarm"], values["combine.false_alarm"])  # it must pass both
         yield (
             f"In {_counted(single, 'epoch')} of one frame, a peak was called a moon if it had the shape of the PSF, a"
             f" signal-to-noise ratio above {values['detect.threshold']:g} and a false-alarm probability below"
-            f" {values['detect.false_alarm']:g} per frame."
+            f" {false_alarm:g} per frame."
         )
     tracks = [track for epoch in epochs for track in epoch["moons"]]
     changed = [
