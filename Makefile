@@ -16,8 +16,9 @@ docs: $(INSTALLED)-docs
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow and not slurm and not conda"
 
+# The third process works while the tests of SLURM wait for their jobs.
 test-slow: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadgroup -m "(slow or slurm or conda) and not long"
+	$(BIN)/pytest -n 3 --dist loadgroup -m "(slow or slurm or conda) and not long"
 
 test-long: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadgroup -m long

@@ -118,6 +118,7 @@ def test_the_user_says_which_body_a_name_is(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_run_completes_without_horizons_asks_again_and_then_needs_no_network(tmp_path):
     replies = iter([lambda _: (500, "down"), answer])
     with service(lambda query: next(replies)(query)) as (url, queries):

@@ -217,6 +217,7 @@ def test_a_sequence_has_the_same_numbers_from_the_library_and_the_command(tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_example_finds_the_orbit_that_it_put_in(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["frames_to_orbit.py", str(tmp_path)])
     made = runpy.run_path(str(WORKFLOW / "examples" / "frames_to_orbit.py"))

@@ -32,6 +32,7 @@ def test_a_raw_night_gives_the_moons_offsets(tmp_path, kind, scale_mas):
     assert not false
 
 
+@pytest.mark.long
 def test_nights_give_both_orbits_and_the_mass(tmp_path):
     dehalo_run("simulate", tmp_path, "--kind", "nights")
     options = ("ephemeris=" + str(tmp_path / "ephemeris.csv"), "orbits.search.jobs=2", "orbits.predict_mjd=[60519]")
