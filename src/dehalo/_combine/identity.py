@@ -77,9 +77,7 @@ def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Ident
             tied.append(name)
     if not (alike or tied):
         return Identity("moon", "", track)
-    note = (
-        f"its motion does not tell it from {' or '.join(alike + tied)}: that takes more field rotation or a PSF star"
-    )
+    note = f"its motion does not tell it from {' or '.join(alike + tied)}: that takes more field rotation or a PSF star"
     would_have_moved = frames.span * SLOW_SPEED > frames.width_mas
     suspect = "a detector defect" in alike or any(view.barely_resolved for view in frames.views)
     kind = "ambiguous" if tied or coincides or (would_have_moved and suspect) else "moon"
