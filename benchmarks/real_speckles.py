@@ -97,7 +97,7 @@ def moons_table(paths: list[str], seeds: list[int]) -> None:
             row(size, *counts, f"{np.median(np.abs(misses)):.2f}", pulls)
 
 
-def at_the_limits(size: float, path: str, seed: int) -> list[tuple[bool, bool]]:
+def at_the_limits(size: float, path: str, seed: int) -> Array:
     """Of three moons at an empty epoch's limits: whether each is at the 95% limit or the 50% one, and is found.
 
     Each has a ring to itself. Moons that share one raise the noise that is measured for each other.
@@ -115,7 +115,7 @@ def at_the_limits(size: float, path: str, seed: int) -> list[tuple[bool, bool]]:
     half, most = (np.interp(abs(places), limits.separation, dmag) for dmag in (limits.dmag_50, limits.dmag_95))
     epoch = searched(shots_of(places, velocities, np.where(sure, most, half)), 1)
     moons = [complex(*found.track.position) for found in epoch.found if found.identity.kind == "moon"]
-    return list(zip(sure, (np.abs(places[:, None] - moons) < epoch.frames.width_mas).any(1), strict=True))
+    return np.column_stack([sure, (np.abs(places[:, None] - moons) < epoch.frames.width_mas).any(1)])
 
 
 def limits_table(paths: list[str], seeds: list[int]) -> None:
