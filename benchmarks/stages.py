@@ -1,6 +1,10 @@
-"""Time and peak memory of each stage of one frame, beside the plain baseline."""
+"""Time and peak memory of each stage of one frame, beside the plain baseline.
+
+The times leave out imports, which a batch of frames pays once. `pipeline.py` counts them.
+"""
 
 import argparse
+import importlib
 import pickle
 import subprocess
 import sys
@@ -41,6 +45,7 @@ NEEDS = {
     "deconvolve": ["calibrate", "core_fit"],
     "detect": ["calibrate", "deconvolve"],
 }
+IMPORTED_ON_USE = ("photutils.centroids", "photutils.segmentation", "scipy.signal")
 
 
 def simulate(size: int) -> tuple[Any, ...]:
@@ -58,6 +63,8 @@ def load(folder: Path, stage: str) -> Any:
 def one_stage(folder: Path, stage: str, size: int) -> None:
     """Run in a process of its own, so that its peak memory is its own."""
     resolve()
+    for module in IMPORTED_ON_USE:
+        importlib.import_module(module)
     kept = {name: load(folder, name) for name in NEEDS[stage]} | {"size": size}
     start = time.perf_counter()
     result = STAGES[stage](kept)
