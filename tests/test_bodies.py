@@ -176,3 +176,9 @@ def test_no_pixels_crash_the_solver(seed):
     else:
         assert np.isfinite(result.object).all()
         assert result.psf.sum() == pytest.approx(1, abs=1e-4)
+
+
+def test_the_maps_keep_single_precision(scene):
+    """One scalar of numpy's would double the memory of every map made from it."""
+    found = searched(scene.image)
+    assert {image.dtype.name for image in (found.contrast, found.error, found.own_error, found.plain)} == {"float32"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -75,7 +76,7 @@ def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux:
     scatter = measure_scatter(flux / error, field.limb, field.width, matched.searched)
     own = error * scatter.spread
     # Where the speckles leave almost nothing of a moon, a small misfit passes for more light than there is.
-    flux = np.minimum(flux, np.hypot(SHARPEST, LONGEST_TRAIL) * field.most_flux + NULL_SIGMA * own)
+    flux = np.minimum(flux, math.hypot(SHARPEST, LONGEST_TRAIL) * field.most_flux + NULL_SIGMA * own)
     _clear_cores(field, matched, cleaned.sources, flux, own)
     flux = _with_sources(flux, matched, cleaned.sources)
     wider = np.sqrt(np.square(own) + round_sources(field, flux, own))

@@ -199,7 +199,7 @@ def stray_variance(
     doubt = psf * np.clip(STRAY_CONTRAST * (radius - 1.5), core_error, STRAY_CONTRAST)
     sharp = tuple(source.scaled(sharp_share(2 * source.radius, width)) for source in sources)
     discs = tuple(source for source in sources if source.dominant and source.is_resolved(width))
-    return np.square(light_of(grid, sharp, doubt)) + np.square(SHAPE_ERROR * light_of(grid, discs, psf))
+    return np.square(light_of(grid, sharp, doubt)) + (SHAPE_ERROR * light_of(grid, discs, psf)) ** 2
 
 
 def speckle_problem(field: Field, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:

@@ -57,7 +57,7 @@ class Source:
         if trail_x or trail_y:
             out *= np.sinc(kx * trail_x + ky * trail_y)
         if blur > 0:
-            phase = np.maximum(2 * np.pi * self.radius * np.hypot(ky, kx), 1e-12)
+            phase = np.maximum(2 * np.pi * self.radius * np.sqrt(ky**2 + kx**2), 1e-12)
             out *= 2 * special.j1(phase) / phase
         elif blur:
             out *= 1 - 2 * blur * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)
