@@ -38,6 +38,14 @@ def test_a_moon_too_faint_for_one_frame_is_found_with_its_motion(tmp_path):
     assert len(table(tmp_path / "measurements.ecsv")) >= 12
 
 
+def test_a_frame_that_is_left_out_does_not_count_as_showing_the_moon(tmp_path):
+    views = make_views(6, sources=[moon((300, -150), (0.9, 1.2), 20.0)])
+    (peak,) = views[0].peaks
+    views[0].read().weight[Box.around(peak["x"], peak["y"], 8).slices] = 0
+    (row,) = written(tmp_path, views)
+    assert (row["frames"], row["frames_detected"]) == (5, 5)
+
+
 def test_a_bright_moon_makes_no_ghosts_and_hides_no_faint_one():
     epoch = combine(make_views(12, 1, [moon((300, 0), (0, 1.5), 300), moon((-200, 250), (1, 0), 3.5)]), SETTINGS)
     assert kinds(epoch) == ["moon", "moon"]

@@ -60,7 +60,7 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
         "filter": " ".join(sorted({view.filter for view in views})).strip(),
         "frames": int(np.count_nonzero(track.weight)),
         "frames_detected": sum(
-            view.peak_near(pixel) is not None for view, pixel in zip(views, track.pixels, strict=True)
+            views[index].peak_near(track.pixels[index]) is not None for index in np.flatnonzero(track.weight)
         ),
     }
     if not views[0].on_sky:

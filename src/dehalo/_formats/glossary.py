@@ -136,7 +136,7 @@ SOURCES = {
     "v_east_mas_min": "Velocity to the east, relative to the primary",
     "v_north_mas_min": "Velocity to the north, relative to the primary",
     "frames": "Number of frames combined",
-    "frames_detected": "Number of frames that show the source by themselves",
+    "frames_detected": "Number of the combined frames that show the source by themselves",
     "detected": "Whether this frame shows the source by itself",
     "note": "Why the row has its kind, or what leaves it in doubt",
     "pipeline_kind": "The kind that dehalo gave, before any verdict",
