@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dehalo._combine.tracks import Reader, Track
 from dehalo._combine.views import Frames, Maps
+from dehalo._moons.shapes import COST
 from dehalo._numerics.arrays import Array, Box
 
 STEADY = 0.6  # a source whose S/N falls below this share once its best frame is clipped is in that frame only
@@ -58,6 +60,21 @@ def _fixed_sources(reader: Reader, track: Track) -> dict[str, Track]:
     return {kind: reader.best_near((track.position, track.velocity), path, basis)[1] for kind, path in paths.items()}
 
 
+def _peaks_on(frames: Frames, track: Track) -> list[dict[str, Any]]:
+    """The frames' own candidates on a track, where it has weight."""
+    along = zip(frames.views, track.pixels, track.weight, strict=True)
+    return [peak for view, pixel, weight in along if weight and (peak := view.peak_near(pixel))]
+
+
+def _is_image_of_the_body(frames: Frames, track: Track) -> bool:
+    """Whether the frames together give a source the shape of a speckle. Their evidence adds, and the prior counts once.
+
+    The median stands for each frame, so that a few wrong outlines do not decide.
+    """
+    evidence = [peak["over_speckle"] for peak in _peaks_on(frames, track)]
+    return bool(evidence) and bool(len(evidence) * np.median(evidence) < -COST["speckle"])
+
+
 def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Identity:
     """A moon can keep pace with a rival by chance. That is too great a chance if the rival plainly moves on the sky."""
     frames, rivals, alike, tied = reader.frames, _fixed_sources(reader, track), [], []
@@ -78,10 +95,13 @@ def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Ident
     if not (alike or tied):
         return Identity("moon", "", track)
     note = f"its motion does not tell it from {' or '.join(alike + tied)}: that takes more field rotation or a PSF star"
+    still_among_speckles = "a speckle" in alike + tied
+    if still_among_speckles and _is_image_of_the_body(frames, track):
+        return Identity("ambiguous", f"it has the primary's shape, and {note}", track)
     would_have_moved = frames.span * SLOW_SPEED > frames.width_mas
     suspect = "a detector defect" in alike or any(view.barely_resolved for view in frames.views)
     kind = "ambiguous" if tied or coincides or (would_have_moved and suspect) else "moon"
-    ghostly = kind == "ambiguous" and "a speckle" in alike + tied and frames.point
+    ghostly = kind == "ambiguous" and still_among_speckles and frames.point
     return Identity(kind, note, track, ghostly)
 
 
@@ -118,8 +138,7 @@ def _by_speed(frames: Frames, identity: Identity, max_speed: float, star_velocit
 def judge(reader: Reader, track: Track, spread: float, *, max_speed: float, star_velocity: Array | None) -> Identity:
     """What a significant track is. `spread` is the stack's, over what the weights say."""
     frames, seen = reader.frames, np.count_nonzero(track.weight)
-    peaks = (view.peak_near(pixel) for view, pixel in zip(frames.views, track.pixels, strict=True))
-    kinds = Counter(peak["kind"] for peak in peaks if peak)
+    kinds = Counter(peak["kind"] for peak in _peaks_on(frames, track))
     if len(frames.views) == 1:
         kind = next(iter(kinds), "marginal")
         return Identity(kind, "" if kind == "moon" else "as its one frame judges it", track)

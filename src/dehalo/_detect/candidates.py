@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame
 from dehalo._calibrate.quality import Quality, edge_distance, has
+from dehalo._core_fit.result import Nature
 from dehalo._deconvolve.result import Deconvolved
 from dehalo._detect import classic
 from dehalo._detect.limits import Limits, detection_limits
@@ -58,6 +59,7 @@ class Candidate:
     trail: float = np.nan
     size: float = np.nan
     gain: float = np.nan  # its flux over the height of the map, which its trail and its width lower
+    over_speckle: float = 0.0  # chi-squared by which a moon beats an image of the body, with no prior
     masked: bool = False  # an outlier that was left out of the maps
 
 
@@ -159,6 +161,7 @@ def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary, found: Sur
         np.nan if resolved else float(np.hypot(source.trail_x, source.trail_y)),
         source.diameter if resolved else np.nan,
         source.flux / height,
+        0.0 if primary.nature == Nature.POINT else peak.shape.over_speckle,
     )
 
 

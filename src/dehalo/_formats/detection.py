@@ -88,7 +88,11 @@ def write_detection(
     """Returns the figures that the summary and the report show."""
     facts, primary = calibrated.facts, detection.primary
     rows = candidate_rows(detection, facts["matrix"], facts["scale_mas"], calibrated.distortion)
-    peaks = [row | {"gain": peak.gain} for row, peak in zip(rows, detection.candidates, strict=True) if not peak.masked]
+    peaks = [
+        row | {"gain": peak.gain, "over_speckle": peak.over_speckle}
+        for row, peak in zip(rows, detection.candidates, strict=True)
+        if not peak.masked
+    ]
     denominator = np.where(detection.trusted, detection.error**-2, 0)
     planes = {
         "SIGMA": detection.sigma,

@@ -125,7 +125,7 @@ def _measurement_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str,
                 "contrast_err": weight**-0.5 / kept,
                 "snr": flux * weight**0.5,
             }
-        rows.append(row | {key: value for key, value in (peak or {}).items() if key != "gain"})
+        rows.append(row | {key: value for key, value in (peak or {}).items() if key not in ("gain", "over_speckle")})
     return rows
 
 

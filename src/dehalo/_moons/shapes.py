@@ -23,7 +23,7 @@ LONGEST_TRAIL = 3.0  # FWHM
 RIDGE = LONGEST_TRAIL + 2  # FWHM: more than the diagonal of a box round the longest trail
 CREST_SIGMA = 2.5  # noise seldom joins up above this
 LIMB_ZONE = 3.0  # FWHM
-SHIFTS = np.arange(-3, 4) / 2  # px
+SHIFTS, FINE_SHIFTS = np.linspace(-1.5, 1.5, 7), np.linspace(-1.5, 1.5, 61)  # px
 
 
 class Kind(StrEnum):
@@ -52,6 +52,7 @@ class Shape:
     """The moon that fits a peak best, and the covariance of its (x, y, flux).
 
     `odds` is the chi-squared by which it beats the best `rival`, priors included. It is negative if the rival wins.
+    `over_speckle` is that by which it beats an image of the body, without the prior, so that it adds over frames.
     """
 
     source: Source
@@ -59,6 +60,7 @@ class Shape:
     covariance: Array
     rival: Kind
     odds: float
+    over_speckle: float = 0.0
 
     @staticmethod
     def unfit(peak: Source, width: float, rival: Kind) -> Shape:
@@ -71,6 +73,10 @@ class Shape:
         size = np.hypot(width / FWHM_PER_SIGMA, source.radius / 2)
         errors = np.array([size, size, source.flux]) * np.hypot(1 / snr, DISC_ERROR * source.is_resolved(width))
         return Shape(source, source, np.diag(errors**2), Kind.SPECKLE, snr**2)
+
+    def beaten(self) -> Shape:
+        """With its rival as the winner, on other grounds than the fit."""
+        return replace(self, odds=min(self.odds, -UNDECIDED))
 
     @property
     def kind(self) -> Kind:
@@ -118,7 +124,6 @@ def rivals_of(spectra: Spectra, width: float, whitened: Array) -> list[Rival]:
             Rival(Kind.EXTENDED, COST["extended"], spectra.psf * np.exp(-2 * (np.pi * blur * width * radius) ** 2))
             for blur in (0.7, 1.2)
         ),
-        Rival(Kind.SPECKLE, COST["speckle"], spectra.copy),
     ]
 
 
@@ -134,18 +139,12 @@ def is_ridge(crest: Array, width: float) -> bool:
     return bool(np.hypot(*Box.holding(crest).shape) > RIDGE * width)
 
 
-def _best_rival(rivals: list[Rival], data: Array, weight: Array, spectra: Spectra) -> tuple[Rival, float]:
-    """The rival of positive flux, moved to its best place, that removes the most chi-squared for its cost; and that
-    gain.
-    """
-    ky, kx = spectra.frequencies
-    shapes = np.stack([rival.spectrum for rival in rivals]).astype(np.complex64)
-    rows, columns = (np.exp(2j * np.pi * np.outer(SHIFTS, axis)).astype(np.complex64) for axis in (ky, kx))
+def _gains(shapes: Array, data: Array, weight: Array, spectra: Spectra, shifts: Array) -> Array:
+    """The chi-squared that each of these spectra removes, with a positive flux, at the best of the `shifts`."""
+    rows, columns = (np.exp(2j * np.pi * np.outer(shifts, axis)).astype(np.complex64) for axis in spectra.frequencies)
+    shapes = shapes.astype(np.complex64)
     match = (rows @ (shapes.conj() * (weight * data).astype(np.complex64)) @ columns.T).real
-    gains = np.maximum(match.max((1, 2)), 0) ** 2 / ((np.abs(shapes) ** 2 * weight).sum((1, 2)) + 1e-30)
-    best = int(np.argmax(gains - [rival.cost for rival in rivals]))
-    dy, dx = SHIFTS[list(np.unravel_index(match[best].argmax(), match[best].shape))]
-    return replace(rivals[best], spectrum=shapes[best] * Source(dx, dy, 1).spectrum(ky, kx)), float(gains[best])
+    return np.maximum(match.max((1, 2)), 0) ** 2 / ((np.abs(shapes) ** 2 * weight).sum((1, 2)) + 1e-30)
 
 
 def _fit_moon(
@@ -208,7 +207,13 @@ def fit_shape(
     moon, covariance, gain = _fit_moon(
         data, weight, spectra, matched.width, blur_error, trail_cost, peak.moved(-column, -row)
     )
-    rival, rival_gain = _best_rival(rivals, data, weight, spectra)
+    others = _gains(np.stack([rival.spectrum for rival in rivals]), data, weight, spectra, SHIFTS)
+    # A speckle may differ little from a moon, and would lose by its place alone unless that is fitted as finely.
+    over_speckle = gain - float(_gains(spectra.copy[None], data, weight, spectra, FINE_SHIFTS)[0])
+    odds, rival = min(
+        (over_speckle + COST["speckle"], Kind.SPECKLE),
+        *((gain - float(own) + other.cost, other.kind) for own, other in zip(others, rivals, strict=True)),
+    )
     if moon.flux <= 0 or moon.distance(peak.moved(-column, -row)) > matched.width:
-        return Shape.unfit(peak, matched.width, rival.kind)
-    return Shape(moon.moved(column, row), peak, covariance, rival.kind, gain - rival_gain + rival.cost)
+        return Shape.unfit(peak, matched.width, rival)
+    return Shape(moon.moved(column, row), peak, covariance, rival, odds, over_speckle)

@@ -150,25 +150,25 @@ def survey(
         rarity = chance.at(*pixel).false_alarm(snr), float(plain.at(*pixel).gaussian(snr))
         known = min((one for one in sources if one.distance(start) < width), key=start.distance, default=None)
         if known and known.dominant:
-            ghost = field.is_ghost(known)
-            shape = Shape.unfit(known, width, Kind.SPECKLE) if ghost else Shape.of_dominant(known, width, snr)
-            peaks.append(Peak(*pixel, snr, *rarity, shape, suspect))
-            continue
-        box, crest = crest_of(sigma, *pixel, width)
-        crests[box.slices] |= crest
-        if is_ridge(crest, width):
-            peaks.append(Peak(*pixel, snr, *rarity, Shape.unfit(start, width, Kind.EXTENDED), suspect))
-            continue
-        shape = fit_shape(
-            matched,
-            weight * residual,
-            start,
-            subtracted=known,
-            # Its place and its shape, unlike its significance, suffer from its own photons too.
-            scale=float(np.sqrt(errors.scale[pixel] ** 2 + photons[pixel])),
-            rivals=rivals,
-            blur_error=field.blur_error,
-        )
+            shape = Shape.of_dominant(known, width, snr)
+        else:
+            box, crest = crest_of(sigma, *pixel, width)
+            crests[box.slices] |= crest
+            if is_ridge(crest, width):
+                shape = Shape.unfit(start, width, Kind.EXTENDED)
+            else:
+                shape = fit_shape(
+                    matched,
+                    weight * residual,
+                    start,
+                    subtracted=known,
+                    # Its place and its shape, unlike its significance, suffer from its own photons too.
+                    scale=float(np.sqrt(errors.scale[pixel] ** 2 + photons[pixel])),
+                    rivals=rivals,
+                    blur_error=field.blur_error,
+                )
+        if shape.rival == Kind.SPECKLE and field.is_ghost(shape.source):
+            shape = shape.beaten()
         peaks.append(Peak(*pixel, snr, *rarity, shape, suspect))
     return Survey(
         errors.flux,
