@@ -173,9 +173,12 @@ def _fit_moon(
     trailed = optimize.least_squares(misfit, [*plain.x, 0.01, 0.01], method="lm", ftol=1e-4, max_nfev=60)
     total = float(np.square(np.abs(target)).sum())
     cost = trail_cost * (1 + abs(complex(*trailed.x[4:])) / 2)
-    best, cost = (trailed, COST["trail"]) if 2 * (plain.cost - trailed.cost) > cost else (plain, 0.0)
+    better = 2 * (plain.cost - trailed.cost)
+    best, cost = (trailed, COST["trail"]) if better > cost else (plain, 0.0)
     units = np.array([1, 1, start.flux])
     covariance = np.linalg.pinv(best.jac.T @ best.jac)[:3, :3] * np.outer(units, units)
+    # A trail that is too faint to claim still takes light from the peak, so its probability counts in the error.
+    covariance[2, 2] += special.expit((better - COST["trail"]) / 2) * ((trailed.x[2] - best.x[2]) * start.flux) ** 2
     return source(best.x), covariance, (total - 2 * best.cost) * (best.x[2] > 0) - cost
 
 
