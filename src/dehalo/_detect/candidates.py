@@ -125,7 +125,8 @@ def _kind(peak: Peak, field: Field, found: Survey, night: Array, edge: Array, fa
     kind, pixel, width = peak.shape.kind, (peak.row, peak.column), field.width
     if kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY):
         return kind
-    if edge[pixel] < (EDGE_ZONE if kind == Kind.MOON else LIMB_ZONE) * width:
+    trail = np.hypot(peak.shape.source.trail_x, peak.shape.source.trail_y)
+    if edge[pixel] - trail / 2 < (EDGE_ZONE if kind == Kind.MOON else LIMB_ZONE) * width:
         return Kind.EDGE
     if field.limb[pixel] < NEAREST * width:
         return Kind.LIMB

@@ -25,7 +25,7 @@ from dehalo._psf.step import SETTLED, Estimate, PsfProblem
 
 PAIRING = 0.25
 FAINTEST_HALO = 1.0  # times the noise of a pixel
-FADE = 5.0  # FWHM
+FADE, STRUCTURED = 5.0, 40.0  # FWHM. The second is twice the control radius of an extreme adaptive optics.
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
 CORE_ERROR = 0.007
 MOST_STEPS, PROBE_STEPS = 20, 10
@@ -160,19 +160,26 @@ class Field:
 
     @cached_property
     def inner(self) -> Grid:
-        """The part of the frame in which the halo is bright enough for its speckles to matter, with a margin."""
-        bright = np.square(self.halo) * self.weight > FAINTEST_HALO**2
+        """The part of the frame in which the halo is bright enough for its speckles to matter, with a margin.
+
+        A large body blurs them, which lowers their contrast to its `pointedness`. That counts only far out, since
+        nearer in the halo has broad features too, such as the spiders' spikes.
+        """
+        contrast = np.where(self.limb < STRUCTURED * self.width, np.float32(1), np.float32(self.pointedness))
+        bright = np.square(contrast * self.halo) * self.weight > FAINTEST_HALO**2
         reach = Box.holding(bright) | self.box if bright.any() else self.box
         return Grid.of(reach.grown(int(FADE * self.width)) & self.grid.window, self.box)
 
-    def fade(self, box: Box) -> Array:
-        """Falls to zero across the margin of a part of the frame, so that the fit of the speckles ends in no step."""
+    @cached_property
+    def fade(self) -> Array:
+        """Falls to zero across the margin of the `inner` part, so that the fit of the speckles ends in no step."""
+        box = self.inner.window
         (rows, columns), whole, far = box.coordinates(), self.grid.window, np.float32(np.inf)
         along_y = np.minimum(rows - box.y0 if box.y0 else far + rows, box.y1 - rows if box.y1 < whole.y1 else far)
         along_x = np.minimum(
             columns - box.x0 if box.x0 else far + columns, box.x1 - columns if box.x1 < whole.x1 else far
         )
-        return np.minimum(np.minimum(along_y, along_x) / np.float32(FADE * self.width), 1)
+        return reframe(np.minimum(np.minimum(along_y, along_x) / np.float32(FADE * self.width), 1), box, whole)
 
 
 @dataclass(frozen=True)
@@ -220,8 +227,8 @@ def speckle_problem(field: Field, weight: Array, sources: tuple[Source, ...] = (
 
 
 def _less_speckles(field: Field, image: Array, problem: PsfProblem, step: Array) -> Array:
-    out = image.copy()
-    out[problem.grid.window.slices] -= field.fade(problem.grid.window) * problem.forward(step)
+    out, part = image.copy(), problem.grid.window.slices
+    out[part] -= field.fade[part] * problem.forward(step)
     return out
 
 

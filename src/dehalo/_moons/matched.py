@@ -184,10 +184,6 @@ def matched_filter(field: Field, weight: Array, residual: Array) -> MatchedFilte
         ndimage.gaussian_filter(image, width / FWHM_PER_SIGMA / np.sqrt(2), mode="constant")
         for image in (weight, (weight > 0).astype(np.float32))
     )
-    strength = np.clip(
-        mean_weight * variance * usual * reframe(field.fade(field.inner.window), field.inner.window, grid.window),
-        STRENGTHS[0],
-        STRENGTHS[-1],
-    ).astype(np.float32)
+    strength = np.clip(mean_weight * variance * usual * field.fade, STRENGTHS[0], STRENGTHS[-1]).astype(np.float32)
     searched = (coverage > LEAST_COVERAGE) & (field.limb > LIMB_GUARD * width)
     return MatchedFilter(spectra, width, searched, mean_weight, strength)

@@ -138,7 +138,7 @@ def survey(
     rough = rough_patches(whitened, weight > 0, outliers, width)
     if field.resolved:  # beside a point, a moon is a bright speckle itself
         contrast = (field.data - cleaned.light - residual) / np.maximum(field.halo, 1e-9) - 1
-        excess = bright_speckles(contrast, field.limb, width, field.diameter, matched.searched)
+        excess = bright_speckles(contrast, field.limb, width, field.diameter, matched.searched & (field.fade > 0))
         rough *= np.sqrt(1 + matched.speckled * (excess - 1))
     errors = measure_errors(field, cleaned, matched, matched.flux(weight * residual), rough)
     plain, chance = chances(field, cleaned, matched, errors)
