@@ -208,9 +208,9 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
     sigma_paper = classic.paper_significance(
         fit.residual, classic.paper_weight(fit.weight, fit.robust, field.limb <= width), fit.psf_on_frame
     )
-    found = survey(field, tuple(source.scaled(1 / frame.plateau) for source in fit.sources), least, probe=True)
+    found = survey(field, tuple(source.scaled(1 / frame.plateau) for source in fit.sources), least, final=True)
     if not is_settled(field, found, sources := worth_modelling(field, found, MODELLED, MOST_MODELLED, on_trial=True)):
-        found = survey(field, sources, least, found, probe=True)
+        found = survey(field, sources, least, found, final=True)
     listed: list[Peak] = []
     for peak in sorted(found.peaks, key=lambda peak: -peak.snr):  # two peaks may be fitted as one source
         if peak.snr >= threshold and all(peak.shape.source.distance(one.shape.source) > width / 2 for one in listed):

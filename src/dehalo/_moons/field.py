@@ -28,7 +28,7 @@ FAINTEST_HALO = 1.0  # times the noise of a pixel
 FADE, STRUCTURED = 5.0, 40.0  # FWHM. The second is twice the control radius of an extreme adaptive optics.
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
 CORE_ERROR = 0.007
-MOST_STEPS, PROBE_STEPS = 20, 10
+FULL_STEPS, ROUGH_STEPS = 20, 10  # of the speckles' fit: to measure a source, and to find one or to probe
 SHARPEST = 1.5  # how far the fitted PSF's peak may stand above a moon's of the same flux
 BRIGHTEST_GHOST = 0.25  # of the body's surface brightness
 MOST_SPOTS = 10
@@ -235,11 +235,11 @@ def _less_speckles(field: Field, image: Array, problem: PsfProblem, step: Array)
 def left_of(field: Field, problem: PsfProblem, image: Array) -> Array:
     """What the speckles' fit leaves of an image."""
     right = problem.adjoint(problem.weight * image[problem.grid.window.slices])
-    return _less_speckles(field, image, problem, problem.solve(right, PROBE_STEPS))
+    return _less_speckles(field, image, problem, problem.solve(right, ROUGH_STEPS))
 
 
 def remove_speckles(
-    field: Field, outliers: Array, sources: tuple[Source, ...], speckles: Array | None = None
+    field: Field, outliers: Array, sources: tuple[Source, ...], speckles: Array | None, steps: int
 ) -> Cleaned:
     """Fit the speckles, and the fluxes and places of the sources among them, starting from these `speckles`."""
     grid, weight = field.grid, field.weight * ~outliers
@@ -256,7 +256,7 @@ def remove_speckles(
         fitted = extended(field.psf, grid.offsets, field.inner.offsets) / problem.start.psf - 1
         speckles = np.append(fitted, np.float32(0))
     step[:size] = speckles
-    step += problem.solve(right - problem.hessian(step), MOST_STEPS, SETTLED)
+    step += problem.solve(right - problem.hessian(step), steps, SETTLED)
     sources = (*problem.moved(step).sources, *(source for source in sources if source not in inside))
     # The sources change as the linear fit had it. Any other change would not have passed through the speckles' fit,
     # and the filter would magnify it by the inverse of the throughput.

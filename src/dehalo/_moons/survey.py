@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dehalo._moons.chance import Chance
 from dehalo._moons.errors import MOST_PEAKS, Errors, chances, measure_errors, own_photons
-from dehalo._moons.field import SHARPEST, Field, remove_speckles
+from dehalo._moons.field import FULL_STEPS, ROUGH_STEPS, SHARPEST, Field, remove_speckles
 from dehalo._moons.kinship import BRIGHT_SNR
 from dehalo._moons.matched import LIMB_GUARD, MatchedFilter, matched_filter
 from dehalo._moons.probes import measure_gain
@@ -110,18 +110,19 @@ def _tops(field: Field, errors: Errors, threshold: float) -> list[tuple[tuple[in
 
 
 def survey(
-    field: Field, sources: tuple[Source, ...], threshold: float, before: Survey | None = None, *, probe: bool = False
+    field: Field, sources: tuple[Source, ...], threshold: float, before: Survey | None = None, *, final: bool = False
 ) -> Survey:
     """Search a field, with `sources` subtracted so that they spoil neither the speckles' fit nor the map's spread.
 
-    With `probe`, the filter's throughput is measured, and not only predicted. That takes one more solution.
+    A `final` pass fits the speckles closely, and measures the filter's throughput, which is otherwise only predicted.
     """
     width, whole, outliers = field.width, field.grid.window, before.outliers if before else field.outliers
-    cleaned = remove_speckles(field, outliers, sources, before.speckles if before else None)
+    steps = FULL_STEPS if final else ROUGH_STEPS
+    cleaned = remove_speckles(field, outliers, sources, before.speckles if before else None, steps)
     residual, sources, weight = cleaned.residual, cleaned.sources, cleaned.weight * (field.limb > LIMB_GUARD * width)
     matched = matched_filter(field, weight, residual)
     gain = before.gain if before else None
-    if probe and (
+    if final and (
         gain is None
         or any(
             _is_new(source, before, width)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
 
 from dehalo._numerics.arrays import Array, Box, reframe
-from dehalo._numerics.points import Source, shift_spectrum
+from dehalo._numerics.points import Source, profile, shift_spectrum
 
 # Once a block this large has been freed, glibc keeps smaller ones for reuse. Otherwise it maps fresh pages for each
 # temporary image, which takes a tenth of a fit's time.
@@ -23,6 +24,11 @@ def fast_shape(height: int, width: int) -> tuple[int, int]:
 def frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
     """A column and a row, in cycles per pixel, which broadcast to a real transform of this shape."""
     return fft.fftfreq(shape[0]).astype(np.float32)[:, None], fft.rfftfreq(shape[1]).astype(np.float32)
+
+
+@lru_cache(4)  # a source keeps its form while a fit moves it
+def _profile(shape: tuple[int, int], form: tuple[float, float, float]) -> Array | float:
+    return profile(*frequencies(shape), *form)
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,9 @@ class Grid:
     def with_sources(self, spectrum: Array, sources: Iterable[Source]) -> Array:
         """Add point sources to an object's transform. Outside the grid's body, only their faint wings wrap round."""
         for source in sources:
-            spectrum = spectrum + source.moved(-self.body.x0, -self.body.y0).spectrum(*frequencies(self.shape))
+            own = source.moved(-self.body.x0, -self.body.y0).as_point(*frequencies(self.shape))
+            own *= _profile(self.shape, source.form)
+            spectrum = spectrum + own
         return spectrum
 
     def image(self, spectrum: Array) -> Array:

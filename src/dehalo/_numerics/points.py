@@ -50,18 +50,15 @@ class Source:
 
     def spectrum(self, ky: Array, kx: Array) -> Array:
         """Its Fourier transform before the PSF, at frequencies in cycles per pixel."""
-        # As Python's floats, which leave the precision to the frequencies.
-        x, y, flux = float(self.x), float(self.y), float(self.flux)
-        trail_x, trail_y, blur = float(self.trail_x), float(self.trail_y), float(self.blur)
-        out = flux * np.exp(-2j * np.pi * y * ky) * np.exp(-2j * np.pi * x * kx)
-        if trail_x or trail_y:
-            out *= np.sinc(kx * trail_x + ky * trail_y)
-        if blur > 0:
-            phase = np.maximum(2 * np.pi * self.radius * np.sqrt(ky**2 + kx**2), 1e-12)
-            out *= 2 * special.j1(phase) / phase
-        elif blur:
-            out *= 1 - 2 * blur * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)
-        return out
+        return self.as_point(ky, kx) * profile(ky, kx, *self.form)
+
+    def as_point(self, ky: Array, kx: Array) -> Array:
+        """The same without its trail and its blur. Python's floats leave the precision to the frequencies."""
+        return float(self.flux) * np.exp(-2j * np.pi * float(self.y) * ky) * np.exp(-2j * np.pi * float(self.x) * kx)
+
+    @property
+    def form(self) -> tuple[float, float, float]:
+        return float(self.trail_x), float(self.trail_y), float(self.blur)
 
     def moved(self, dx: float, dy: float) -> Source:
         return replace(self, x=self.x + dx, y=self.y + dy)
@@ -71,6 +68,15 @@ class Source:
 
     def distance(self, other: Source) -> float:
         return float(np.hypot(self.x - other.x, self.y - other.y))
+
+
+def profile(ky: Array, kx: Array, trail_x: float, trail_y: float, blur: float) -> Array | float:
+    """The transform of a unit source at the origin, with this trail and this blur."""
+    trail = np.sinc(kx * trail_x + ky * trail_y) if trail_x or trail_y else 1.0
+    if blur > 0:
+        phase = np.maximum(4 * np.pi * blur**0.5 * np.sqrt(ky**2 + kx**2), 1e-12)
+        return trail * 2 * special.j1(phase) / phase
+    return trail * (1 - 2 * blur * (np.sin(np.pi * ky) ** 2 + np.sin(np.pi * kx) ** 2)) if blur else trail
 
 
 def sharp_share(diameter: float, width: float) -> float:
