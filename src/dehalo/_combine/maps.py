@@ -75,10 +75,10 @@ def shadowed(view: View, maps: Maps, pixel: Array, flux: float, frames: int) -> 
     if box.empty:
         return maps
     weight, radius = maps.weight.copy(), box.radius(*pixel) / np.float32(view.width)
-    size = (view.peak_near(pixel) or {}).get("size_px") or 0.0
-    spots = sharp_share(size, view.width) * SPOT_ERROR / (1 + (radius / SPOT_RADIUS) ** 4)
+    size, fourth = (view.peak_near(pixel) or {}).get("size_px") or 0.0, np.square(np.square(radius))
+    spots = sharp_share(size, view.width) * SPOT_ERROR / (1 + fourth / SPOT_RADIUS**4)
     if view.wings is not None:  # the primary shows them
         spots = np.minimum(spots, np.interp(radius, np.arange(view.wings.size), view.wings))
-    error = LOBE_ERROR / (1 + (radius / LOBE_RADIUS) ** 4) + spots
+    error = LOBE_ERROR / (1 + fourth / LOBE_RADIUS**4) + spots
     weight[box.slices] *= (radius > 1) / (1 + frames * weight[box.slices] * np.square(np.float32(flux) * error))
     return replace(maps, weight=weight)

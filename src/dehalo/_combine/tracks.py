@@ -160,7 +160,7 @@ class Reader:
         """
         frames, reach = self.frames, 0.7 * self.frames.width_mas
         half_span = max(np.abs(frames.minutes).max(), 1e-9)
-        inverse = np.array([np.linalg.inv(view.geometry.matrix) for view in frames.views]) * reach
+        inverse = np.array([view.geometry.inverse for view in frames.views]) * reach
         basis = np.concatenate([inverse, inverse * (frames.minutes / half_span)[:, None, None]], -1)
         pixels = frames.pixels(frames.offsets(position, velocity))
         usual, slope, bend = _parabola(kept, pixels, basis) if kept else (1.0, np.zeros(4), np.zeros(4))
@@ -180,7 +180,7 @@ class Reader:
         offsets = np.stack(np.meshgrid(-axis, axis), -1)
         for index in cutout_frames(len(self.frames.views)):
             maps, view = self.maps[index], self.frames.views[index]
-            where = np.moveaxis(track.pixels[index] + offsets @ np.linalg.inv(view.geometry.matrix).T, -1, 0)[::-1]
+            where = np.moveaxis(track.pixels[index] + offsets @ view.geometry.inverse.T, -1, 0)[::-1]
             flux = ndimage.map_coordinates(self.cut(index, Box.of(view.shape), maps), where, order=1)
             stamps.append(flux * np.sqrt(ndimage.map_coordinates(maps.weight, where, order=0)))
         return np.array(stamps)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import os
 import pickle
 import tempfile
@@ -20,6 +21,7 @@ from dehalo._numerics.points import Stamp
 
 SPECKLE_STEP = 2  # px between the samples of a frame's speckle noise
 SHELF_BYTES = 2**25
+MAPPED_BYTES = 2**19  # a smaller array is copied: that is as quick, and each mapping keeps a file open
 
 
 @dataclass(frozen=True)
@@ -110,12 +112,23 @@ class View:
             image[box.within(covered)] += flux * Stamp(x, y, box, Box.centred(response.shape)).image(response)
 
 
+def _appended(file: IO[bytes], content: bytes | memoryview) -> tuple[int, int]:
+    """Write at the start of a new page. Returns the place and the length."""
+    end = file.seek(0, os.SEEK_END)
+    span = file.seek(end + -end % mmap.ALLOCATIONGRANULARITY), file.write(content)
+    file.flush()
+    return span
+
+
 class Shelf(Sequence[Any]):
-    """A list that is filled once. What does not fit in a few megabytes waits in a temporary file."""
+    """A list that is filled once. What does not fit in a few megabytes waits in a temporary file.
+
+    An item's large arrays are mapped from there while it is in use, so that a small cut of them costs little.
+    """
 
     def __init__(self, items: Iterable[tuple[int, Any]]) -> None:
         self._held: dict[int, Any] = {}
-        self._places: dict[int, int] = {}
+        self._places: dict[int, list[tuple[int, int]]] = {}  # of an item's pickle, and then of its large arrays
         self._file: IO[bytes] | None = None
         self._size = 0
         for index, item in items:
@@ -129,8 +142,16 @@ class Shelf(Sequence[Any]):
         if self._file is None:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the shelf)
             weakref.finalize(self, self._file.close)
-        self._places[index] = self._file.seek(0, os.SEEK_END)
-        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
+        file, spans = self._file, []
+
+        def is_copied(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes < MAPPED_BYTES:
+                return True
+            spans.append(_appended(file, buffer.raw()))
+            return False
+
+        rest = _appended(file, pickle.dumps(item, 5, buffer_callback=is_copied))
+        self._places[index] = [rest, *spans]
 
     def __len__(self) -> int:
         return len(self._held) + len(self._places)
@@ -138,8 +159,9 @@ class Shelf(Sequence[Any]):
     def __getitem__(self, index: Any) -> Any:
         if index in self._held or self._file is None:
             return self._held[index]
-        self._file.seek(self._places[index])
-        return pickle.load(self._file)
+        ((start, length), *spans), file = self._places[index], self._file.fileno()
+        buffers = [mmap.mmap(file, size, access=mmap.ACCESS_COPY, offset=at) for at, size in spans]
+        return pickle.loads(os.pread(file, length, start), buffers=buffers)
 
     def __iter__(self) -> Iterator[Any]:
         return (self[index] for index in range(len(self)))

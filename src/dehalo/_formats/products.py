@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,7 @@ def read_images(path: Path, *names: str) -> Product:
                 f"{path}: this file was written by a newer dehalo ({hdus[0].header['DEHALO']}). Upgrade dehalo, or"
                 " choose another folder for --out"
             )
-        wanted = [hdu for hdu in hdus[1:] if not names or hdu.name in names]
+        # The headers are parsed one by one, and none after the last image that is wanted.
+        wanted = islice((hdu for hdu in islice(hdus, 1, None) if not names or hdu.name in names), len(names) or None)
         images = {hdu.name: hdu.data.astype(hdu.data.dtype.newbyteorder("=")) for hdu in wanted}
         return Product(images, json.loads(hdus[0].header["STATE"]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,11 @@ class Geometry:
     origin: Array
     distortion: Array | None = None
 
-    @property
+    @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.matrix)
+
+    @cached_property
     def scale_mas(self) -> float:
         return float(np.sqrt(abs(np.linalg.det(self.matrix))))
 
@@ -37,7 +42,7 @@ class Geometry:
         return (pixels + self._displacement(pixels) - self.origin - self._displacement(self.origin)) @ self.matrix.T
 
     def to_pixels(self, offsets: Array) -> Array:
-        pixels = corrected = offsets @ np.linalg.inv(self.matrix).T + self.origin + self._displacement(self.origin)
+        pixels = corrected = offsets @ self.inverse.T + self.origin + self._displacement(self.origin)
         for _ in range(0 if self.distortion is None else 2):  # the maps change by a hundredth of a pixel per pixel
             pixels = corrected - self._displacement(pixels)
         return pixels
