@@ -151,7 +151,9 @@ def test_false_alarms_are_no_commoner_than_quoted():
     assert 1 <= (best < 0.25).sum() <= 17
 
 
-def test_maps_that_wait_on_disk_give_the_same_tracks(monkeypatch):
+@pytest.mark.parametrize("mapped_bytes", [1, 2**30])
+def test_maps_that_wait_on_disk_give_the_same_tracks(monkeypatch, mapped_bytes):
+    monkeypatch.setattr(view_module, "MAPPED_BYTES", mapped_bytes)
     views = make_views(20, 9, [moon((300, 0), (0, 1), 3.0)], step_minutes=1)
     held = combine(views, SETTINGS).found[0]
     monkeypatch.setattr(view_module, "SHELF_BYTES", 1)

@@ -8,6 +8,7 @@ import pytest
 from maps import ERROR, SETTINGS, add, kinds, make_views, moon, speckled
 
 from dehalo._combine.epoch import combine
+from dehalo._numerics.arrays import Box
 
 
 def test_one_frames_outlier_is_no_moon():
@@ -85,6 +86,26 @@ def test_with_no_diversity_many_frames_are_no_surer_than_one():
     assert among_photons.identity.kind == "moon"
     assert "field rotation" in among_photons.identity.note
     assert all(item.false_alarm > 0.1 for item in track(0.9))
+
+
+@pytest.mark.parametrize(
+    ("evidence", "turn_deg", "kind"),
+    [([-3, -3, -3, -3], 0, "ambiguous"), ([-3, -3, -3, -3], 8, "moon"), ([-50, 1, 1, 1], 0, "moon")],
+)
+def test_where_motion_cannot_tell_the_frames_judge_a_shape_together(evidence, turn_deg, kind):
+    """No one frame's evidence for a speckle outweighs the prior, and one wrong frame decides nothing."""
+    views = make_views(4, 2, [moon((300, 100), (0, 0), 12)], turn_deg=turn_deg, step_minutes=1)
+    for view, own in zip(views, evidence, strict=True):
+        view.peaks[0]["over_speckle"] = own
+    assert kinds(combine(views, SETTINGS)) == [kind]
+
+
+def test_the_frames_in_which_a_moon_has_no_weight_do_not_name_it():
+    views = make_views(8, 2, [moon((300, 100), (0, 0.5), 12)])
+    for view in views[2:]:
+        view.read().weight[Box.of(view.shape).radius(view.peaks[0]["x"], view.peaks[0]["y"]) < 8] = 0
+        view.peaks[0]["kind"] = "edge"
+    assert kinds(combine(views, SETTINGS)) == ["moon"]
 
 
 def test_a_ghost_that_a_psf_star_shares_is_no_moon():

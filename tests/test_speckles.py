@@ -94,6 +94,46 @@ def test_a_trailed_moon_is_measured_with_its_trail():
     assert abs(row["dmag"] - 5.5) < 3 * row["dmag_err"] < 0.5
 
 
+def test_a_trail_too_faint_to_claim_counts_in_the_error_of_the_brightness():
+    scene, steps, pulls = moon_scene(2, ()).scene, np.linspace(-2.5, 2.5, 9), []
+    places = [(28, 95), (100, 30), (25, 30), (104, 100)]
+    error = searched(noisy(scene.render())).error
+    moons = [(x, y, -2.5 * np.log10(13 * error[y, x])) for x, y in places]
+    light = scene.render([(x + dx, y, dmag + 2.5 * np.log10(9)) for x, y, dmag in moons for dx in steps])
+    for seed in range(7, 10):
+        found = searched(add_noise(light, SMALL, np.random.default_rng(seed)))
+        for x, y, dmag in moons:
+            peak = min(found.candidates, key=lambda peak: np.hypot(peak.x - x, peak.y - y))
+            pulls += [(peak.dmag - dmag) / peak.dmag_err] * (peak.trail == 0)
+    assert len(pulls) > 6
+    assert np.median(pulls) < 2
+
+
+def test_a_trail_that_runs_into_the_edge_is_no_moon():
+    scene, steps = moon_scene(2, ()).scene, np.linspace(-4, 4, 9)
+    found = searched(noisy(scene.render([(7 + step, 95, 5.5 + 2.5 * np.log10(9)) for step in steps])))
+    assert [peak.kind for peak in found.candidates if peak.snr > 10 and not peak.masked] == ["edge"]
+
+
+def test_a_copy_of_a_small_body_is_told_from_a_moon_wherever_it_falls_between_pixels():
+    scene = moon_scene(6, (), TINY).scene
+    alone, (x, y) = scene.render(), scene.photocentre
+    found = searched(noisy(scene.render([(x - 30, y + 20, 4.5)]) + 0.025 * ndimage.shift(alone, (-28.25, 15.25))))
+    moon, ghost = (
+        min(found.candidates, key=lambda peak: np.hypot(peak.x - x - dx, peak.y - y - dy))
+        for dx, dy in ((-30, 20), (15.25, -28.25))
+    )
+    assert (moon.kind, ghost.kind) == ("moon", "speckle")
+    assert ghost.over_speckle < 0 < moon.over_speckle
+
+
+def test_the_noise_has_no_patches_beyond_the_part_where_the_speckles_are_fitted():
+    camera = replace(SMALL, size=256, peak=1e3)
+    found = searched(noisy(moon_scene(2, (), camera).scene.render(), camera))
+    far = found.error[(Box.centred(found.error.shape).radius() > 50) & found.trusted]
+    assert far.max() < 1.15 * np.median(far)
+
+
 @pytest.mark.parametrize("value", [0, 6e4])
 def test_a_bad_pixel_on_a_moon_does_not_reject_it(value):
     image = moon_scene(2, ((28.0, 95.0, 4.5),)).image.copy()

@@ -71,7 +71,7 @@ def _is_image_of_the_body(frames: Frames, track: Track) -> bool:
 
     The median stands for each frame, so that a few wrong outlines do not decide.
     """
-    evidence = [peak["over_speckle"] for peak in _peaks_on(frames, track)]
+    evidence = [peak.get("over_speckle", 0.0) for peak in _peaks_on(frames, track)]
     return bool(evidence) and bool(len(evidence) * np.median(evidence) < -COST["speckle"])
 
 
