@@ -46,6 +46,15 @@ def test_a_frame_that_is_left_out_does_not_count_as_showing_the_moon(tmp_path):
     assert (row["frames"], row["frames_detected"]) == (5, 5)
 
 
+def test_the_photocentres_error_follows_the_share_of_the_frames_that_are_half_lit(tmp_path):
+    views, errors = make_views(4, 1, [moon((300, 100), (0, 0.5), 200)]), []
+    for count in (1, 4):
+        flagged = [replace(view, flags=("lopsided",) * (index < count)) for index, view in enumerate(views)]
+        errors.append(written(tmp_path, flagged)["east_err_mas"][0])
+    assert errors[1] == pytest.approx(0.1 * views[0].width_mas, rel=0.05)
+    assert errors[0] < errors[1] / 2
+
+
 def test_a_bright_moon_makes_no_ghosts_and_hides_no_faint_one():
     epoch = combine(make_views(12, 1, [moon((300, 0), (0, 1.5), 300), moon((-200, 250), (1, 0), 3.5)]), SETTINGS)
     assert kinds(epoch) == ["moon", "moon"]
