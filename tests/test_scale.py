@@ -67,6 +67,9 @@ def test_looking_at_the_last_plans_jobs_beforehand_finds_the_same_work(tmp_path)
     undone, plan = staleness.undone_jobs(root, keep_intermediates=True), make_plan(config, root)
     standing = staleness.examine(plan, root, keep_intermediates=True, undone=undone)
     assert undone == {lost}
+    for parts in (2, 3, 99):
+        found = [staleness.undone_jobs(root, keep_intermediates=True, part=part, parts=parts) for part in range(parts)]
+        assert [key for keys in found for key in keys] == [lost]
     assert standing == staleness.examine(plan, root, keep_intermediates=True)
     assert [ledger.rule_of(key) for key in standing.reasons].count("detect") == 2
 

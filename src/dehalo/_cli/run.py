@@ -6,6 +6,8 @@ import os
 import sys
 from argparse import Namespace
 from collections import Counter
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ from dehalo._workflow.schedule import write_plan
 from dehalo._workflow.workers import apart, meanwhile
 
 LAST_FINISH_LEVEL = 3
+READERS = 2  # of the receipts: from a cold disk, reading them takes twice as long as the plan
 LINES_AFTER_A_STOP = 15
 
 
@@ -109,8 +112,10 @@ def _plan(config: Config, arguments: Namespace) -> int:
 
     def count() -> int:
         options = config["run"]
-        with meanwhile(lambda: staleness.undone_jobs(root, keep_intermediates=options["keep_intermediates"])) as look:
-            plan, undone = make_plan(config, root), look()
+        look = partial(staleness.undone_jobs, root, keep_intermediates=options["keep_intermediates"], parts=READERS)
+        with ExitStack() as readers:
+            looks = [readers.enter_context(meanwhile(partial(look, part=part))) for part in range(READERS)]
+            plan, undone = make_plan(config, root), {key for found in looks for key in found()}
         return len(write_plan(plan, root, options, cores=cores, cluster=cluster, whole=whole, undone=undone))
 
     code_digests()  # here, or a later pass would sign what this process has imported with the digests of newer code

@@ -110,9 +110,10 @@ def pending(plan: Plan, root: Path, *, keep_intermediates: bool) -> dict[str, st
     return {key: _what_changed(key, plan, root) if reason == NO_RECEIPT else reason for key, reason in reasons.items()}
 
 
-def undone_jobs(root: Path, *, keep_intermediates: bool) -> set[str]:
-    """Of the last plan. This needs no new plan, so the disk can be read while that is being made."""
-    jobs = ledger.planned_jobs(root).items()
+def undone_jobs(root: Path, *, keep_intermediates: bool, part: int = 0, parts: int = 1) -> set[str]:
+    """Of the last plan, or of one `part` of it. This needs no new plan, so the disk can be read while that is made."""
+    jobs = list(ledger.planned_jobs(root).items())
+    jobs = jobs[part * len(jobs) // parts : (part + 1) * len(jobs) // parts]
     return {key for key, wanted in jobs if not is_done(key, wanted, root, intermediates=keep_intermediates)}
 
 
