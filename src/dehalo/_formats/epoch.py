@@ -46,8 +46,8 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
     position = track.position + minute * track.velocity
     noise = epoch.frames.peak_covariance(float(np.hypot(*position))) / snr**2
     # The photocentre's error is much the same in every frame, so it does not average down.
-    centres = np.sqrt([photocentre_variance(epoch.frames.width_mas, view.flags, found.doubt) for view in views])
-    common = np.eye(2) * (share @ centres) ** 2
+    by_frame = np.sqrt([photocentre_variance(epoch.frames.width_mas, view.flags, found.doubt) for view in views])
+    common = np.eye(2) * (share @ by_frame) ** 2
     row = {
         "track": number,
         "mjd": None if epoch.mjd is None else epoch.mjd + minute / MINUTES_PER_DAY,
