@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -60,18 +59,12 @@ def _fixed_sources(reader: Reader, track: Track) -> dict[str, Track]:
     return {kind: reader.best_near((track.position, track.velocity), path, basis)[1] for kind, path in paths.items()}
 
 
-def _peaks_on(frames: Frames, track: Track) -> list[dict[str, Any]]:
-    """The frames' own candidates on a track, where it has weight."""
-    along = zip(frames.views, track.pixels, track.weight, strict=True)
-    return [peak for view, pixel, weight in along if weight and (peak := view.peak_near(pixel))]
-
-
 def _is_image_of_the_body(frames: Frames, track: Track) -> bool:
     """Whether the frames together give a source the shape of a speckle. Their evidence adds, and the prior counts once.
 
     The median stands for each frame, so that a few wrong outlines do not decide.
     """
-    evidence = [peak.get("over_speckle", 0.0) for peak in _peaks_on(frames, track)]
+    evidence = [peak.get("over_speckle", 0.0) for peak in track.peaks(frames)]
     return bool(evidence) and bool(len(evidence) * np.median(evidence) < -COST["speckle"])
 
 
@@ -138,7 +131,7 @@ def _by_speed(frames: Frames, identity: Identity, max_speed: float, star_velocit
 def judge(reader: Reader, track: Track, spread: float, *, max_speed: float, star_velocity: Array | None) -> Identity:
     """What a significant track is. `spread` is the stack's, over what the weights say."""
     frames, seen = reader.frames, np.count_nonzero(track.weight)
-    kinds = Counter(peak["kind"] for peak in _peaks_on(frames, track))
+    kinds = Counter(peak["kind"] for peak in track.peaks(frames))
     if len(frames.views) == 1:
         kind = next(iter(kinds), "marginal")
         return Identity(kind, "" if kind == "moon" else "as its one frame judges it", track)

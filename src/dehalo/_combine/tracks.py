@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -42,6 +43,11 @@ class Track:
     def snr(self) -> float:
         """As the weights have it, before the stack's own spread is measured."""
         return self.mean(self.flux) * float(np.sqrt(self.weight.sum()))
+
+    def peaks(self, frames: Frames) -> list[dict[str, Any]]:
+        """The frames' own candidates on it, where it has weight."""
+        along = zip(frames.views, self.pixels, self.weight, strict=True)
+        return [peak for view, pixel, weight in along if weight and (peak := view.peak_near(pixel))]
 
     def steady_flux(self) -> Array:
         """The fluxes with the most deviant frames clipped to the others, so that a few defects cannot make a moon."""

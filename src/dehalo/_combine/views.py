@@ -184,7 +184,7 @@ def pupil_matrices(views: Sequence[View]) -> Array:
         turn = np.radians(view.pupil_pa_deg or 0) if known else np.arctan2(matrix[0, 1], matrix[1, 1])
         stretch = (view.wavelength_um or 1) / (views[0].wavelength_um or 1) if coloured else 1
         axes = np.array([[-np.cos(turn), np.sin(turn)], [np.sin(turn), np.cos(turn)]])
-        matrices.append(stretch * np.linalg.inv(matrix) @ axes)
+        matrices.append(stretch * view.geometry.inverse @ axes)
     return np.array(matrices)
 
 

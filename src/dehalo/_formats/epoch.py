@@ -60,9 +60,7 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
         "flags": " ".join(flags),
         "filter": " ".join(sorted({view.filter for view in views})).strip(),
         "frames": int(np.count_nonzero(track.weight)),
-        "frames_detected": sum(
-            views[index].peak_near(track.pixels[index]) is not None for index in np.flatnonzero(track.weight)
-        ),
+        "frames_detected": len(track.peaks(epoch.frames)),
     }
     if not views[0].on_sky:
         return row | {"dx_px": -position[0], "dy_px": position[1]}

@@ -146,28 +146,30 @@ def survey(
     rivals = rivals_of(matched.spectra, width, whitened * (weight > 0))
     photons, peaks = own_photons(field, matched, errors.flux), []
     sigma, crests = errors.flux / errors.calm, np.zeros(whole.shape, bool)
+
+    def shape_of(pixel: tuple[int, int], start: Source, snr: float) -> Shape:
+        known = min((one for one in sources if one.distance(start) < width), key=start.distance, default=None)
+        if known and known.dominant:
+            return Shape.of_dominant(known, width, snr)
+        box, crest = crest_of(sigma, *pixel, width)
+        crests[box.slices] |= crest
+        if is_ridge(crest, width):
+            return Shape.unfit(start, width, Kind.EXTENDED)
+        return fit_shape(
+            matched,
+            weight * residual,
+            start,
+            subtracted=known,
+            # Its place and its shape, unlike its significance, suffer from its own photons too.
+            scale=float(np.sqrt(errors.scale[pixel] ** 2 + photons[pixel])),
+            rivals=rivals,
+            blur_error=field.blur_error,
+        )
+
     for pixel, start, suspect in _tops(field, errors, threshold):
         snr = start.flux / float(errors.total[pixel])
         rarity = chance.at(*pixel).false_alarm(snr), float(plain.at(*pixel).gaussian(snr))
-        known = min((one for one in sources if one.distance(start) < width), key=start.distance, default=None)
-        if known and known.dominant:
-            shape = Shape.of_dominant(known, width, snr)
-        else:
-            box, crest = crest_of(sigma, *pixel, width)
-            crests[box.slices] |= crest
-            if is_ridge(crest, width):
-                shape = Shape.unfit(start, width, Kind.EXTENDED)
-            else:
-                shape = fit_shape(
-                    matched,
-                    weight * residual,
-                    start,
-                    subtracted=known,
-                    # Its place and its shape, unlike its significance, suffer from its own photons too.
-                    scale=float(np.sqrt(errors.scale[pixel] ** 2 + photons[pixel])),
-                    rivals=rivals,
-                    blur_error=field.blur_error,
-                )
+        shape = shape_of(pixel, start, snr)
         if shape.rival == Kind.SPECKLE and field.is_ghost(shape.source):
             shape = shape.beaten()
         peaks.append(Peak(*pixel, snr, *rarity, shape, suspect))
