@@ -102,6 +102,14 @@ class Airless:
     def markings(self) -> int:
         return len(self._cells)
 
+    def contrast(self, values: Array) -> float:
+        """The relative rms of the albedo."""
+        return float(values[-self.markings :].std())
+
+    def shrunk(self, values: Array) -> Array:
+        """The values whose limb lies one `width` within that of these, or halfway to the centre."""
+        return np.r_[values[0] + np.log(max(1 - self.width / self.radius, 0.5)), values[1:]]
+
     @cached_property
     def prior(self) -> tuple[Array, Array]:
         """The mean and the standard deviation of each value. The albedo's is left to the fit."""

@@ -30,6 +30,8 @@ MARKED = 0.2  # the albedo's contrast. Titan has 0.26, and a plain body under a 
 WIDEST_CORE = 1.1  # times the lambda/D that the frame's finest detail gives
 LIMB_ANGLES = 72
 
+Start = tuple[Airless, Array]  # a family of outlines, and the values that a fit of it starts from
+
 
 def _limb(family: Airless, solution: Solution) -> Limb:
     angles = np.linspace(0, 2 * np.pi, LIMB_ANGLES, endpoint=False)
@@ -42,7 +44,7 @@ def _limb(family: Airless, solution: Solution) -> Limb:
 class Window:
     """What every model is fitted to: the `pixels` round the body, their possible PSFs, and about their `flux`.
 
-    Every model has the same `moons`, each with about its share of the body's flux.
+    Every model has the same `moons`, each with about its share of the body's flux. A `plain` body has almost no markings.
     """
 
     whole: Box
@@ -50,6 +52,7 @@ class Window:
     telescope: Telescope
     flux: float
     moons: tuple[Source, ...] = ()
+    plain: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def _with_spots(
     spotted = Spotted(body, tuple(spots), window.moons, box)
     own, flux = spotted.own, window.flux / (1 + sum(spot.flux for spot in (*spots, *window.moons)))
     joint = Joint(spotted, window.telescope, window.pixels)
-    both = solve(joint, np.r_[np.zeros(own), first], flux, sharp_first=isinstance(body, Airless))
+    both = solve(joint, np.r_[np.zeros(own), first], flux, sharp_first=isinstance(body, Airless), plain=window.plain)
     solution = replace(both, body=both.body[own:], covariance=both.covariance[own:, own:])
     return solution, reframe(spotted.image(both.body, with_moons=False), box, window.whole), spotted.fitted(both.body)
 
@@ -168,10 +171,26 @@ def _length(family: Airless, outline: Fitted, width: float) -> float:
     return float(radii.reshape(2, -1).sum(0).max() / (width * np.exp(outline.solution.psf[0])))
 
 
-def best_model(
-    window: Window, family: Airless, first: Array, lobes: Array, spots: list[Source], saturated: Array
-) -> Fitted:
-    outline, width = _as_airless(window, family, first, spots), window.telescope.diffraction
+def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Array, Fitted]:
+    """The fit from the first of the `starts`, unless it needs markings and another start does far better.
+
+    Markings can stand in for a wrong limb. The first edge may be that between a body's two tones, so a wider start
+    is tried. Or it may enclose both images of a PSF with two peaks, so a narrower and plain one is tried.
+    """
+    (family, first), wider = starts
+    best = _as_airless(window, family, first, spots)
+    for plain in (False, True):
+        if spots or family.contrast(best.solution.body) < MARKED:
+            break
+        start = (family, family.shrunk(first)) if plain else wider
+        if _gain(window, rival := _as_airless(replace(window, plain=plain), *start), best) > 2 * DECISIVE:
+            (family, first), best = start, rival
+    return family, first, best
+
+
+def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: list[Source], saturated: Array) -> Fitted:
+    """The `starts` are those of the silhouette and of a fainter isophote."""
+    (family, first, outline), width = _best_outline(window, starts, spots), window.telescope.diffraction
     if RESOLVED < _length(family, outline, width) < WIDEST_POINT:
         outline = _with_moon(window, family, first, outline)
     length = _length(family, outline, width)
@@ -182,7 +201,7 @@ def best_model(
         if length < RESOLVED or (has_core and _gain(window, outline, point) < -DECISIVE):
             return point
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
-    marked = 2 * family.radius > FEATURELESS * width and outline.solution.body[-family.markings :].std() > MARKED
+    marked = 2 * family.radius > FEATURELESS * width and family.contrast(outline.solution.body) > MARKED
     if spots or lobes.any() or (marked and outline.solution.unexplained > UNEXPLAINED):
         return _as_featured(window.telescope, outline, lobes)
     return outline

@@ -169,11 +169,12 @@ class Step:
         return trials[int(np.nanargmin(costs))], costs[0] - float(np.nanmin(costs)), promises[0]
 
 
-def solve(joint: Joint, body: Array, flux: float, *, sharp_first: bool) -> Solution:
+def solve(joint: Joint, body: Array, flux: float, *, sharp_first: bool, plain: bool = False) -> Solution:
     """Start from these values of the body. `flux` is about the primary's.
 
     With `sharp_first` the core stays at the telescope's limit for the first steps, so that the body takes the blur.
-    The evidence is `ln Z = ln L + ln prior - ln det(A) / 2`, where A is the curvature.
+    A `plain` body's albedo keeps the least contrast. The evidence is `ln Z = ln L + ln prior - ln det(A) / 2`, where A is
+    the curvature.
     """
     first, pixels = Prior.of(joint, flux), joint.pixels
     values, groups = np.r_[body, first.mean[body.size :]], (first.speckle, first.marking)
@@ -182,7 +183,7 @@ def solve(joint: Joint, body: Array, flux: float, *, sharp_first: bool) -> Solut
         held = sharp_first and steps <= HELD_STEPS
         errors = np.where(first.core & held, first.errors / 10, first.errors)
         errors[first.speckle] = contrasts[0] * joint.telescope.speckle_errors(joint.split(values)[1])
-        errors[first.marking] = contrasts[1]
+        errors[first.marking] = CONTRASTS[0] if plain else contrasts[1]
         prior, gain = replace(first, errors=errors), 0.0
         step = Step(joint, prior, values, light, _sigma(pixels, light, model_error))
         while gain <= 0 and damping < 1e3:

@@ -62,6 +62,12 @@ def _parts(
     return level, mask, lobes, near, far
 
 
+def _wider(smooth: Array, mask: Array, width: float) -> Array:
+    """The silhouette at half the light of this one's rim, as far as the pixels that are fitted reach."""
+    rim = np.median(smooth[mask & ~ndimage.binary_erosion(mask)])
+    return ndimage.binary_dilation(mask, iterations=int(MARGIN * width), mask=smooth > rim / 2)
+
+
 def _near_limb(mask: Array, lobes: Array, spots: list[Source], box: Box, width: float) -> Array:
     """The pixels that show the limb of `mask` and the `spots`, less those of any other lobe."""
     outside, inside = (ndimage.distance_transform_edt(side[box.slices]) for side in (~mask, mask))
@@ -98,7 +104,8 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     width, stated = measure_resolution(signal, np.sqrt(variance), primary.mask, frame.saturated, diffraction_px)
     level, mask, lobes, moons, distant = _parts(primary, signal, width, float(np.sqrt(noise.read_variance)))
 
-    family, first = Airless.around(mask, width)
+    starts = [Airless.around(one, width) for one in (mask, _wider(primary.smooth, mask, width))]
+    family, widest = starts[0][0], holding(starts[1][0].box, moons, width)
     box, alone = holding(family.box, moons, width).grown(int(MARGIN * width)) & whole, signal.copy()
     far = [star for star in primary.stars if all(math.dist(star, (moon.x, moon.y)) > width for moon in moons)]
     for star in far:
@@ -109,10 +116,10 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     variance = variance + frame.excess_variance() + shape_variance(signal, mask, moons, width)
     pixels = _pixels(frame, alone, variance, near & (frame.good | frame.saturated) & ~spikes)
     exact = Grid.of(Box.holding(near), scene)
-    shape = np.maximum(np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), scene.shape)
+    shape = np.maximum(np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), (scene | widest).shape)
     telescope = Telescope(fast_shape(*shape), width, DIFFRACTION_ERROR[not stated])
     window = Window(whole, pixels, telescope, float(np.maximum(alone[box.slices], 0).sum()), tuple(moons))
-    best = best_model(window, family, first, lobes, spots, frame.saturated)
+    best = best_model(window, starts, lobes, spots, frame.saturated)
 
     fluxes, (best, psf) = telescope.fluxes(best.solution.psf), _centred(best, telescope.image(best.solution.psf), width)
     unit = float(fluxes.sum()) * frame.plateau
