@@ -56,6 +56,18 @@ def _floor(ratio: Array) -> float:
     return float(max(ndimage.uniform_filter1d(ratio, 5).min(), shelf))
 
 
+def _rounded_over(signal: Array, saturated: Array) -> Array:
+    """The image with the smoothest surface over its saturated pixels, whose kink would pass for fine detail."""
+    from scipy import sparse  # few frames need it
+
+    box, filled = Box.holding(saturated).grown(3) & Box.of(signal.shape), signal.copy()
+    known, hole = signal[box.slices].ravel(), saturated[box.slices].ravel()
+    bend = sparse.linalg.LaplacianNd(box.shape, dtype=float).tosparse()
+    rows = (bend @ bend @ bend).tocsr()[hole]  # so that the slope and the curvature both run on across the rim
+    filled[saturated] = sparse.linalg.spsolve(rows[:, hole], -rows @ (known * ~hole))
+    return filled
+
+
 def measure_resolution(
     signal: Array, sigma: Array, mask: Array, saturated: Array, diffraction_px: float | None
 ) -> tuple[float, bool]:
@@ -64,8 +76,8 @@ def measure_resolution(
     A telescope passes nothing beyond D/lambda. A bright, sharp source shows power nearly up to there, and then loses
     it at once. The spectrum of a faint or soft one meets the noise early and gently, so the cut-off is extrapolated.
     """
-    if (well := signal[saturated & mask].max(initial=0)) > 0:
-        signal = well * np.sin(np.minimum(signal / well, 1) * np.pi / 2)  # the kink would pass for fine detail
+    if (saturated & mask).any():
+        signal = _rounded_over(signal, saturated & mask)
     box = Box.holding(mask).grown(MARGIN + 4)
     box = box.grown(max(2 * RINGS - min(box.shape) + 1, 0) // 2)
     inside = reframe(np.ones(signal.shape, np.float32), Box.of(signal.shape), box)

@@ -118,7 +118,8 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     exact = Grid.of(Box.holding(near), scene)
     shape = np.maximum(np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), (scene | widest).shape)
     telescope = Telescope(fast_shape(*shape), width, DIFFRACTION_ERROR[not stated])
-    window = Window(whole, pixels, telescope, float(np.maximum(alone[box.slices], 0).sum()), tuple(moons))
+    flux, blinded = float(np.maximum(alone[box.slices], 0).sum()), bool(frame.saturated[mask].mean() > 0.5)
+    window = Window(whole, pixels, telescope, flux, tuple(moons), plain=blinded)  # unseen markings would fit anything
     best = best_model(window, starts, lobes, spots, frame.saturated)
 
     fluxes, (best, psf) = telescope.fluxes(best.solution.psf), _centred(best, telescope.image(best.solution.psf), width)
