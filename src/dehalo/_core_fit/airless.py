@@ -104,7 +104,7 @@ class Airless:
 
     def contrast(self, values: Array) -> float:
         """The relative rms of the albedo."""
-        return float(values[-self.markings :].std())
+        return float(values[-self.markings :].std()) if self.markings else 0.0
 
     def shrunk(self, values: Array) -> Array:
         """The values whose limb lies one `width` within that of these, or halfway to the centre."""
