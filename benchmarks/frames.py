@@ -12,7 +12,7 @@ from common import row
 
 # isort: split
 import numpy as np
-from cases import Case, Score, binaries, from_files, pairs, simulations
+from cases import Case, Score, binaries, from_files, pairs, simulations, spoilt
 from switches import RULES, scores_without
 
 Results = list[tuple[Case, dict[str, Score | None]]]
@@ -20,8 +20,8 @@ NEARLY = 0.2  # a false peak with a lower false_alarm is counted, which shows a 
 
 
 def by_frame(results: Results) -> None:
-    heads = "Reduced", "False moons", "Diameter (px)", "FWHM (px)", "Moons found", "dmag error / quoted"
-    row("Frame", *heads, header=True)
+    heads = "Reduced", "False moons", "Diameter (px)", "FWHM (px)", "Diameters within 5%", "Moons found"
+    row("Frame", *heads, "dmag error / quoted", header=True)
     for name in dict.fromkeys(case.name for case, _ in results):
         own = [(case, scores[""]) for case, scores in results if case.name == name]
         done = [score for _, score in own if score]
@@ -29,7 +29,9 @@ def by_frame(results: Results) -> None:
         ranges = (f"{min(values, default=np.nan):.1f} to {max(values, default=np.nan):.1f}" for values in sizes)
         found = f"{sum(score.found for score in done)} of {sum(len(case.moons) for case, _ in own)}"
         pulls = " ".join(f"{pull:+.1f}" for score in done for pull in score.pulls)
-        row(name, f"{len(done)} of {len(own)}", sum(score.false for score in done), *ranges, found, pulls)
+        right = [score and abs(score.diameter / case.diameter - 1) < 0.05 for case, score in own if case.diameter]
+        sized = f"{sum(map(bool, right))} of {len(right)}" if right else ""
+        row(name, f"{len(done)} of {len(own)}", sum(score.false for score in done), *ranges, sized, found, pulls)
 
 
 def by_rule(results: Results, rules: list[str]) -> None:
@@ -69,6 +71,7 @@ if __name__ == "__main__":
         *simulations(arguments.simulated, arguments.seed),
         *binaries(arguments.stars, arguments.binaries, arguments.seed),
         *pairs(arguments.stars, arguments.binaries, arguments.seed),
+        *spoilt(arguments.stars, arguments.binaries, arguments.seed),
     ]
     chosen = list(RULES) if "each" in arguments.without else arguments.without
     with Pool() as pool:

@@ -51,6 +51,31 @@ def test_the_dim_half_of_a_disc_is_found_in_the_halo_of_the_bright_half(seed):
     assert np.count_nonzero(core.body) > 0.8 * np.pi * 30**2
 
 
+def area_error(core, scene):
+    return np.count_nonzero(core.body) / np.count_nonzero(scene.body) - 1
+
+
+def test_the_edge_between_two_tones_of_a_small_disc_is_not_its_limb():
+    scene, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.35), 0, replace(CAMERA, body_radius=10.0))
+    assert abs(area_error(fit_core(prepare(image)), scene)) < 0.15
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_second_peak_of_a_split_psf_is_no_terrace_on_the_body(seed):
+    scene = painted(seed=seed)[0]
+    scene = replace(scene, psf=0.55 * scene.psf + 0.45 * np.roll(scene.psf, (5, -4), (0, 1)))
+    core = fit_core(prepare(add_noise(scene.render([MOON]), CAMERA, np.random.default_rng(seed))))
+    assert core.nature == "airless" and abs(area_error(core, scene)) < 0.06
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_saturation_neither_sharpens_the_psf_nor_hollows_the_body(seed):
+    _, image = painted(seed=seed, camera=replace(CAMERA, body_radius=12.0))
+    whole, clipped = (fit_core(prepare(one)) for one in (image, np.minimum(image, 0.6 * image.max())))
+    assert clipped.diffraction == pytest.approx(whole.diffraction, rel=0.15)
+    assert np.abs(clipped.body / clipped.body.sum() - whole.body / whole.body.sum()).sum() < 0.12
+
+
 def test_the_edge_of_the_corrected_zone_round_a_point_is_no_limb():
     radius = Box.of((128, 128)).radius(64, 64)
     image = 1e5 * ndimage.gaussian_filter((radius == 0) + 0.0003 * (radius < 30), 1.7)

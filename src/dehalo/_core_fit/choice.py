@@ -29,6 +29,7 @@ UNEXPLAINED = 0.03  # the share of the pixels that moons and defects may spoil
 MARKED = 0.2  # the albedo's contrast. Titan has 0.26, and a plain body under a spoilt PSF at most 0.14.
 WIDEST_CORE = 1.1  # times the lambda/D that the frame's finest detail gives
 LIMB_ANGLES = 72
+RESTARTS = "wider", "narrower"  # in this order, since a small body under a ring-shaped PSF can pass for a large one
 
 Start = tuple[Airless, Array]  # a family of outlines, and the values that a fit of it starts from
 
@@ -44,7 +45,7 @@ def _limb(family: Airless, solution: Solution) -> Limb:
 class Window:
     """What every model is fitted to: the `pixels` round the body, their possible PSFs, and about their `flux`.
 
-    Every model has the same `moons`, each with about its share of the body's flux. A `plain` body has almost no markings.
+    Every model has the same `moons`, each with about its share of the body's flux. A `plain` body is barely marked.
     """
 
     whole: Box
@@ -179,10 +180,10 @@ def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) 
     """
     (family, first), wider = starts
     best = _as_airless(window, family, first, spots)
-    for plain in (False, True):
+    for way in RESTARTS:
         if spots or family.contrast(best.solution.body) < MARKED:
             break
-        start = (family, family.shrunk(first)) if plain else wider
+        start = (family, family.shrunk(first)) if (plain := way == "narrower") else wider
         if _gain(window, rival := _as_airless(replace(window, plain=plain), *start), best) > 2 * DECISIVE:
             (family, first), best = start, rival
     return family, first, best

@@ -173,8 +173,8 @@ def solve(joint: Joint, body: Array, flux: float, *, sharp_first: bool, plain: b
     """Start from these values of the body. `flux` is about the primary's.
 
     With `sharp_first` the core stays at the telescope's limit for the first steps, so that the body takes the blur.
-    A `plain` body's albedo keeps the least contrast. The evidence is `ln Z = ln L + ln prior - ln det(A) / 2`, where A is
-    the curvature.
+    A `plain` body's albedo keeps the least contrast.
+    The evidence is `ln Z = ln L + ln prior - ln det(A) / 2`, where A is the curvature.
     """
     first, pixels = Prior.of(joint, flux), joint.pixels
     values, groups = np.r_[body, first.mean[body.size :]], (first.speckle, first.marking)
