@@ -8,6 +8,8 @@ import numpy as np
 
 from dehalo._numerics.geometry import separation_and_angle
 
+FOR_THE_EPOCH = ("gain", "over_speckle")  # a frame stores these with each peak, and no table shows them
+
 
 def offset_cells(offset: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
     """The sky columns of an (east, north) offset in mas."""

@@ -13,7 +13,7 @@ from dehalo._detect.primary import Primary
 from dehalo._formats import layouts
 from dehalo._formats.atomic import write_text
 from dehalo._formats.calibrated import Calibrated
-from dehalo._formats.cells import limit_rows, offset_cells
+from dehalo._formats.cells import FOR_THE_EPOCH, limit_rows, offset_cells
 from dehalo._formats.products import write_images
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import write_table
@@ -89,7 +89,7 @@ def write_detection(
     facts, primary = calibrated.facts, detection.primary
     rows = candidate_rows(detection, facts["matrix"], facts["scale_mas"], calibrated.distortion)
     peaks = [
-        row | {"gain": peak.gain, "over_speckle": peak.over_speckle}
+        row | {name: getattr(peak, name) for name in FOR_THE_EPOCH}
         for row, peak in zip(rows, detection.candidates, strict=True)
         if not peak.masked
     ]

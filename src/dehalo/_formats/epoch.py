@@ -14,7 +14,7 @@ from dehalo._combine.tracks import cutout_frames
 from dehalo._detect.limits import DMAGS
 from dehalo._formats import layouts
 from dehalo._formats.atomic import write_text
-from dehalo._formats.cells import limit_rows, offset_cells
+from dehalo._formats.cells import FOR_THE_EPOCH, limit_rows, offset_cells
 from dehalo._formats.products import write_images
 from dehalo._formats.provenance import Provenance
 from dehalo._formats.tables import write_table
@@ -124,7 +124,7 @@ def _measurement_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str,
                 "contrast_err": weight**-0.5 / kept,
                 "snr": flux * weight**0.5,
             }
-        rows.append(row | {key: value for key, value in (peak or {}).items() if key not in ("gain", "over_speckle")})
+        rows.append(row | {key: value for key, value in (peak or {}).items() if key not in FOR_THE_EPOCH})
     return rows
 
 
