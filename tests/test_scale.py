@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import pstats
+import shutil
 import signal
 
 import numpy as np
@@ -17,7 +18,7 @@ from dehalo._formats.atomic import write_json, write_text
 from dehalo._inventory.epochs import in_time_order, psf_stars
 from dehalo._inventory.grouping import PIXEL_KEYS, Calibrations
 from dehalo._inventory.listing import list_files
-from dehalo._workflow import ledger, staleness
+from dehalo._workflow import ledger, register, staleness
 from dehalo._workflow.briefs import StoredRows, brief_receipts
 from dehalo._workflow.plan import check_format, make_plan
 from dehalo._workflow.schedule import write_plan
@@ -29,8 +30,9 @@ PER_EPOCH, PER_TARGET = 5, 20
 def pretend_to_run(keys, plan, root):
     for key in keys:
         for product in ledger.products_of(key):
-            write_text(root / product, "")
-        receipt = {"bytes": {}, "missing": [], "recipe": plan.recipes[key], "signature": plan.signatures[key]}
+            write_text(root / product, "text")
+        lengths = {os.path.basename(product): 4 for product in ledger.products_of(key)}
+        receipt = {"bytes": lengths, "missing": [], "recipe": plan.recipes[key], "signature": plan.signatures[key]}
         write_json(root / ledger.receipt_path(key), receipt | {"status": "ok"})
 
 
@@ -55,23 +57,56 @@ def calls_to_plan_one_more(folder, count):
     return pstats.Stats(profile).total_calls
 
 
-def test_looking_at_the_last_plans_jobs_beforehand_finds_the_same_work(tmp_path):
+@pytest.fixture
+def registered(tmp_path):
+    """A finished campaign of three frames: its config, its folder and its plan."""
     for index in range(3):
         write_frame(tmp_path / "raw" / f"f{index}.fits", seed=index + 1, minute=index)
     config, root = settings(inputs=[tmp_path / "raw"]), tmp_path / "out"
-    pretend_to_run(keys := write_plan(plan := make_plan(config, root), root, config["run"]), plan, root)
-    assert staleness.undone_jobs(root, keep_intermediates=True) == set()
-    lost = next(key for key in keys if ledger.rule_of(key) == "detect")
-    (root / ledger.products_of(lost)[0]).unlink()
-    write_frame(tmp_path / "raw" / "f2.fits", seed=4, minute=2)
-    undone, plan = staleness.undone_jobs(root, keep_intermediates=True), make_plan(config, root)
-    standing = staleness.examine(plan, root, keep_intermediates=True, undone=undone)
-    assert undone == {lost}
-    for parts in (2, 3, 99):
-        found = [staleness.undone_jobs(root, keep_intermediates=True, part=part, parts=parts) for part in range(parts)]
-        assert [key for keys in found for key in keys] == [lost]
-    assert standing == staleness.examine(plan, root, keep_intermediates=True)
+    pretend_to_run(write_plan(plan := make_plan(config, root), root, config["run"]), plan, root)
+    register.write_register(plan.signatures, root)
+    return config, root, plan
+
+
+def test_the_register_spares_reading_the_receipts(registered, monkeypatch):
+    _, root, plan = registered
+    monkeypatch.setattr(staleness, "read_whole", lambda *_: pytest.fail("a receipt was read"))
+    monkeypatch.setattr(register, "BLOCK", 4)
+    for parts in (1, 2, 99):
+        found = [register.done_jobs(root, keep_intermediates=True, part=part, parts=parts) for part in range(parts)]
+        assert sorted(item for done in found for item in done.items()) == sorted(plan.signatures.items())
+
+
+DAMAGE = {
+    "lost product": lambda receipt, product: product.unlink(),
+    "short product": lambda receipt, product: product.write_text("a"),
+    "lost receipt": lambda receipt, product: receipt.unlink(),
+    "other receipt": lambda receipt, product: write_text(receipt, receipt.read_text().replace('re": "', 're": "0')),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_the_register_leads_to_the_same_work_as_the_receipts(registered, damage):
+    config, root, plan = registered
+    key = next(key for key in plan.recipes if ledger.rule_of(key) == "detect")
+    DAMAGE[damage](root / ledger.receipt_path(key), root / ledger.products_of(key)[-1])
+    write_frame(root.parent / "raw" / "f2.fits", seed=4, minute=2)
+    done, new = register.done_jobs(root, keep_intermediates=True), make_plan(config, root)
+    standing = staleness.examine(new, root, keep_intermediates=True, done=done)
+    assert plan.signatures.keys() - done.keys() == {key}
+    assert standing == staleness.examine(new, root, keep_intermediates=True)
     assert [ledger.rule_of(key) for key in standing.reasons].count("detect") == 2
+
+
+def test_a_copied_or_damaged_register_vouches_only_for_what_is_done(registered):
+    _, root, plan = registered
+    copy = shutil.copytree(root, root.with_name("copy"))
+    assert register.done_jobs(copy, keep_intermediates=True) == plan.signatures
+    first, *lines = (root / register.REGISTER).read_bytes().splitlines(keepends=True)
+    (root / register.REGISTER).write_bytes(b"".join([first.rpartition(b" ")[0], b"\n\xff\x00 a b c\n\n", *lines]))
+    assert list(register.done_jobs(root, keep_intermediates=True)) == list(plan.signatures)[1:]
+    (root / register.REGISTER).unlink()
+    assert register.done_jobs(root, keep_intermediates=True) == {}
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from argparse import Namespace
-from collections import Counter
+from collections import ChainMap, Counter
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from dehalo._inventory.instruments import Instruments
 from dehalo._inventory.listing import RESULT_FOLDERS, list_files
 from dehalo._inventory.sheet import Sheet
 from dehalo._readers.astrometry import read_astrometry
-from dehalo._workflow import environment, ledger, slurm, staleness
+from dehalo._workflow import environment, ledger, register, slurm, staleness
 from dehalo._workflow.outcome import last_words
 from dehalo._workflow.plan import check_format, code_digests, make_plan
 from dehalo._workflow.processes import few_collections
@@ -28,7 +28,7 @@ from dehalo._workflow.schedule import write_plan
 from dehalo._workflow.workers import apart, meanwhile
 
 LAST_FINISH_LEVEL = 3
-READERS = 2  # of the receipts: from a cold disk, reading them takes twice as long as the plan
+READERS = 2  # of the finished jobs' folders: on a cold disk, looking through them takes longer than the plan
 LINES_AFTER_A_STOP = 15
 
 
@@ -112,11 +112,11 @@ def _plan(config: Config, arguments: Namespace) -> int:
 
     def count() -> int:
         options = config["run"]
-        look = partial(staleness.undone_jobs, root, keep_intermediates=options["keep_intermediates"], parts=READERS)
+        look = partial(register.done_jobs, root, keep_intermediates=options["keep_intermediates"], parts=READERS)
         with ExitStack() as readers:
             looks = [readers.enter_context(meanwhile(partial(look, part=part))) for part in range(READERS)]
-            plan, undone = make_plan(config, root), {key for found in looks for key in found()}
-        return len(write_plan(plan, root, options, cores=cores, cluster=cluster, whole=whole, undone=undone))
+            plan, done = make_plan(config, root), ChainMap(*(found() for found in looks))
+        return len(write_plan(plan, root, options, cores=cores, cluster=cluster, whole=whole, done=done))
 
     code_digests()  # here, or a later pass would sign what this process has imported with the digests of newer code
     try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import secrets
 import shutil
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -89,14 +89,14 @@ def write_plan(
     cores: int = 0,
     cluster: bool = False,
     whole: bool = False,
-    undone: set[str] | None = None,
+    done: Mapping[str, str] = {},
 ) -> list[str]:
-    """Returns the jobs to run. `run` is that section of the config, and `undone` is as `staleness.examine` takes it.
+    """Returns the jobs to run. `run` is that section of the config, and `done` is as `staleness.examine` takes it.
 
     Batches are the default given `cores`, but on a `cluster` only if the jobs are many. If they are few, `whole`
     makes one batch of them all, which shares them among the cores itself.
     """
-    standing = staleness.examine(plan, root, keep_intermediates=run["keep_intermediates"], forced=forced, undone=undone)
+    standing = staleness.examine(plan, root, keep_intermediates=run["keep_intermediates"], forced=forced, done=done)
     pending = standing.reasons
     if cluster:
         cores = CLUSTER_SLOTS if len(pending) > MANY_JOBS else 0

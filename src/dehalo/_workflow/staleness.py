@@ -6,7 +6,7 @@ import io
 import json
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -44,21 +44,27 @@ def has_signature(path: str, wanted: str) -> bool:
     return bool(_read_signed(path, wanted))
 
 
-def _read_whole(path: str, wanted: str) -> bytes:
+def read_whole(path: str, wanted: str) -> bytes:
     """A receipt's text, if it has this signature and lacks no input."""
     return text if b'"missing": [], "recipe"' in (text := _read_signed(path, wanted)) else b""
 
 
 def is_whole(path: str, wanted: str) -> bool:
-    return bool(_read_whole(path, wanted))
+    return bool(read_whole(path, wanted))
 
 
-def _has_products(key: str, root: Path | str, receipt: bytes = b"", *, intermediates: bool) -> bool:
-    """Whether all are there, and none is shorter than the receipt says, as after a copy that was cut off."""
+def product_lengths(key: str, receipt: bytes = b"") -> list[int]:
+    """In bytes, of each product of a job, as its receipt gives them. A length that it does not give is zero."""
     lengths = _DECODER.raw_decode(found[1].decode())[0] if (found := _LENGTHS.match(receipt)) else {}
+    return [lengths.get(product.rpartition("/")[2], 0) for product in ledger.products_of(key)]
+
+
+def has_products(key: str, root: Path | str, lengths: Sequence[int], intermediates: bool) -> bool:
+    """Whether all are there, and none is shorter than its length, as after a copy that was cut off."""
     try:
-        for product in ledger.products_of(key, intermediates=intermediates):
-            if os.stat(f"{root}/{product}").st_size < lengths.get(product.rpartition("/")[2], 0):
+        for product, length in zip(ledger.products_of(key), lengths, strict=True):
+            dropped = not intermediates and product.rpartition("/")[2] in ledger.INTERMEDIATES
+            if not dropped and os.stat(f"{root}/{product}").st_size < length:
                 return False
     except OSError:
         return False
@@ -67,8 +73,8 @@ def _has_products(key: str, root: Path | str, receipt: bytes = b"", *, intermedi
 
 def is_done(key: str, wanted: str, root: Path, *, intermediates: bool) -> bool:
     """Whether the job ran the recipe with this signature, and its products are as it left them."""
-    receipt = _read_whole(f"{root}/{ledger.receipt_path(key)}", wanted)
-    return bool(receipt) and _has_products(key, root, receipt, intermediates=intermediates)
+    receipt = read_whole(f"{root}/{ledger.receipt_path(key)}", wanted)
+    return bool(receipt) and has_products(key, root, product_lengths(key, receipt), intermediates)
 
 
 def can_unshelve(key: str, wanted: str, root: Path) -> bool:
@@ -110,26 +116,18 @@ def pending(plan: Plan, root: Path, *, keep_intermediates: bool) -> dict[str, st
     return {key: _what_changed(key, plan, root) if reason == NO_RECEIPT else reason for key, reason in reasons.items()}
 
 
-def undone_jobs(root: Path, *, keep_intermediates: bool, part: int = 0, parts: int = 1) -> set[str]:
-    """Of the last plan, or of one `part` of it. This needs no new plan, so the disk can be read while that is made."""
-    jobs = list(ledger.planned_jobs(root).items())
-    jobs = jobs[part * len(jobs) // parts : (part + 1) * len(jobs) // parts]
-    return {key for key, wanted in jobs if not is_done(key, wanted, root, intermediates=keep_intermediates)}
-
-
 def examine(
-    plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collection[str] = (), undone: set[str] | None = None
+    plan: Plan, root: Path, *, keep_intermediates: bool, forced: Collection[str] = (), done: Mapping[str, str] = {}
 ) -> Standing:
     """It reads each receipt and looks at each product once. `forced` are names of rules or products.
 
-    Given the `undone_jobs`, it looks only at those and at the jobs whose recipe is new.
+    `done` has the signatures of jobs that need no second look.
     """
     reasons, shelved, folder = {}, [], str(root)
-    before = {} if undone is None or forced else ledger.planned_jobs(root)
     for key, wanted in plan.signatures.items():
-        if before.get(key) == wanted and key not in (undone or ()):
+        if not forced and done.get(key) == wanted:
             continue
-        receipt = _read_whole(f"{folder}/{ledger.receipt_path(key)}", wanted)
+        receipt = read_whole(f"{folder}/{ledger.receipt_path(key)}", wanted)
         if not receipt and can_unshelve(key, wanted, root):
             receipt = (root / ledger.shelved_path(key)).read_bytes()
             shelved.append(key)
@@ -137,7 +135,7 @@ def examine(
             reasons[key] = "forced"
         elif not receipt:
             reasons[key] = NO_RECEIPT
-        elif not _has_products(key, folder, receipt, intermediates=keep_intermediates):
+        elif not has_products(key, folder, product_lengths(key, receipt), keep_intermediates):
             reasons[key] = "a product is missing or cut short"
     count = 0
     while count != (count := len(reasons)):
@@ -146,7 +144,7 @@ def examine(
                 reasons.setdefault(key, REDONE)
         for key in [key for key in reasons if not keep_intermediates and ledger.rule_of(key) in ledger.FRAME_CHAIN]:
             for earlier in plan.recipes[key]["after"]:
-                if not _has_products(earlier, root, intermediates=True):
+                if not has_products(earlier, root, product_lengths(earlier), intermediates=True):
                     reasons.setdefault(earlier, "its product was dropped, and is needed again")
     ordered = {key: reasons[key] for key in plan.recipes if key in reasons}
     return Standing(ordered, [key for key in shelved if key not in reasons])
