@@ -26,6 +26,7 @@ MINUTES_PER_DAY = 1440
 LEAST_FRAMES = 4  # for motion alone to part moons from speckles
 TYPICAL_SEPARATION = 15.0  # FWHM
 MOST_PASSES = 3
+SETTLED = 0.1  # FWHM that a source may move from one pass to the next, and the share by which its flux may change
 KEPT_SNR = 8.0  # weaker tracks stay in the maps, where the orbit search can add them up
 SPOILT = 3.0  # times the usual noise of the epoch's frames
 
@@ -109,6 +110,16 @@ def _seeds(plan: Plan) -> list[tuple[Array, Array]]:
     return linked + recurring
 
 
+def _is_settled(frames: Frames, given: Sequence[Found], sources: Sequence[Found]) -> bool:
+    """Whether each source is as it was taken out of the maps. One that was measured with itself in them is not."""
+
+    def alike(old: Found, new: Found) -> bool:
+        moved = np.hypot(*(new.track.pixels - old.track.pixels).T).max() / frames.views[0].width
+        return bool(moved < SETTLED and abs(new.contrast / old.contrast - 1) < SETTLED)
+
+    return all(any(alike(old, new) for old in given) for new in sources)
+
+
 def _final(plan: Plan, found: Found) -> Found:
     """A track with its flux and its false-alarm probability, and with the kind that this leaves it."""
     expected = plan.trials.expected(found.null.gaussian(found.snr), float(np.hypot(*found.track.position)))
@@ -146,7 +157,7 @@ def combine(
     for _ in range(MOST_PASSES):
         last = search(plan, sources, seeds)
         given, sources = sources, [found for found in last.found if found.is_source]
-        if len(sources) <= len(given):
+        if _is_settled(plan.frames, given, sources):
             break
     shown = Heights.of(plan, restored(plan, last.stages[1], given), 1e9) if given or seeds else last.heights
     nulls = dips(plan, last)

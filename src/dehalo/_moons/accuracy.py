@@ -9,10 +9,10 @@ import numpy as np
 from dehalo._numerics.arrays import Array
 
 # The photocentre's error in FWHM per axis, however bright the moon. Light that the PSF's core may or may not hold moves
-# it, so it grows with the core's doubt. That does not hold where the frame hides the body's limb, or
-# where a soft terminator takes its place.
+# it, so it grows with the core's doubt. That does not hold for a point, which has the same core as its moons,
+# nor where the frame hides the body's limb, or a soft terminator takes its place.
 SHIFT_PER_DOUBT = 0.3
-CENTRE_ERRORS = {"saturated": 0.07, "lopsided": 0.1, "core_hidden": 0.3}
+CENTRE_ERRORS = {"unresolved": 0.02, "saturated": 0.07, "lopsided": 0.1, "core_hidden": 0.3}
 SMALL = frozenset({"unresolved", "barely_resolved"})  # the flags of a primary whose speckles look like moons
 LEAST_DOUBT = 0.04  # of a moon's flux: the scatter of the fitted PSF's peak about the true one, under real speckles
 BLUR_ERROR = 0.08, 0.3  # of the PSF's variance: under a large body, and under a point
