@@ -73,6 +73,13 @@ def of_a_point(views, **changes):
     ]
 
 
+def test_a_poor_first_measure_of_a_bright_moon_costs_it_no_significance(monkeypatch):
+    views = speckled(8, 4, [moon((300, 100), (0.3, 0), 40.0)], turn_deg=1)
+    best = combine(views, SETTINGS).found[0]
+    monkeypatch.setattr("dehalo._combine.epoch.evident", lambda *_: [replace(best, contrast=best.contrast / 2)])
+    assert combine(views, SETTINGS).found[0].snr == pytest.approx(best.snr, rel=0.03)
+
+
 def test_a_ghost_beside_a_point_is_subtracted_and_hides_no_moon():
     def snr(ghost):
         views = speckled(8, 4, [moon((100, 330), (0.3, 0), 8.0)], turn_deg=5)
