@@ -138,3 +138,12 @@ def test_a_spoilt_frame_is_named_and_neither_makes_a_moon_nor_hides_one():
     epoch = combine(views, SETTINGS)
     assert (epoch.spoilt, kinds(epoch)) == (["f03"], ["moon"])
     assert epoch.found[0].snr == pytest.approx(5 * np.sqrt(7), rel=0.25)
+
+
+def test_a_slight_disagreement_of_the_photocentres_is_no_drift_across_the_sky():
+    """The path on the sky and that on the detector fall on either side of a step in the weights."""
+    views = make_views(2, 1, [lambda *_: (np.array([80.55, 40.0]), 100)], step_minutes=0, turn_deg=0, dither=0)
+    views[1] = replace(views[1], geometry=replace(views[1].geometry, origin=np.array([56.3, 56])))
+    for view in views:
+        view.read().weight[:, 81:] *= 1.3
+    assert kinds(combine(views, SETTINGS)) == ["moon"]

@@ -15,6 +15,7 @@ from dehalo._numerics.arrays import Array, Box
 
 STEADY = 0.6  # a source whose S/N falls below this share once its best frame is clipped is in that frame only
 RIVAL_MARGIN = 6.0  # chi-squared: a track has two more parameters than a fixed source, and was chosen for its height
+CENTRING = 0.1  # FWHM: the frames' photocentres can disagree by this much, so a smaller drift on the sky is none
 SLOW_SPEED = 0.5  # mas/min: few moons are slower
 RATE_ERROR, PARALLAX_RATE = (
     0.15,
@@ -76,7 +77,8 @@ def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Ident
         lead = (track.steady_snr**2 - rival.steady_snr**2) / spread**2
         if rival.steady_snr < STEADY * rival.snr or lead > margin:
             continue
-        coincides |= (rival.steady_snr**2 - still.steady_snr**2) / spread**2 > margin
+        drifts = np.hypot(*(rival.pixels - still.pixels).T).max() > CENTRING * frames.views[0].width
+        coincides |= drifts and (rival.steady_snr**2 - still.steady_snr**2) / spread**2 > margin
         name = "a detector defect" if kind == "detector" else "a speckle"
         if np.hypot(*(rival.pixels - track.pixels).T).max() < 0.6 * frames.views[0].width:
             alike.append(name)  # a rival that stays on the track is no evidence against a moon
