@@ -172,28 +172,29 @@ def _length(family: Airless, outline: Fitted, width: float) -> float:
     return float(radii.reshape(2, -1).sum(0).max() / (width * np.exp(outline.solution.psf[0])))
 
 
-def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Array, Fitted]:
+def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:
     """The fit from the first of the `starts`, unless it needs markings and another start does far better.
 
     Markings can stand in for a wrong limb. The first edge may be that between a body's two tones, so a wider start
     is tried. Or it may enclose both images of a PSF with two peaks, so a narrower and plain one is tried.
+    Beside a short body the light left over is more likely a moon, which a wider outline would swallow.
     """
     (family, first), wider = starts
     best = _as_airless(window, family, first, spots)
+    if (length := _length(family, best, window.telescope.diffraction)) < WIDEST_POINT:
+        return family, _with_moon(window, family, first, best) if length > RESOLVED else best
     for way in RESTARTS:
         if spots or family.contrast(best.solution.body) < MARKED:
             break
         start = (family, family.shrunk(first)) if (plain := way == "narrower") else wider
         if _gain(window, rival := _as_airless(replace(window, plain=plain), *start), best) > 2 * DECISIVE:
             (family, first), best = start, rival
-    return family, first, best
+    return family, best
 
 
 def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: list[Source], saturated: Array) -> Fitted:
     """The `starts` are those of the silhouette and of a fainter isophote."""
-    (family, first, outline), width = _best_outline(window, starts, spots), window.telescope.diffraction
-    if RESOLVED < _length(family, outline, width) < WIDEST_POINT:
-        outline = _with_moon(window, family, first, outline)
+    (family, outline), width = _best_outline(window, starts, spots), window.telescope.diffraction
     length = _length(family, outline, width)
     if (hidden := is_hidden(outline.body, saturated)) or length < WIDEST_POINT:
         point = _as_point(window, family, outline)
