@@ -178,9 +178,10 @@ def test_the_tail_of_shuffled_frames_is_that_of_their_sum():
     assert np.interp(5, LEVELS, shuffled_tail(rng.exponential(size=(6, 5000)))) == pytest.approx(exact, abs=0.35)
 
 
-def test_each_filter_has_its_own_dmag(tmp_path):
+@pytest.mark.parametrize("seed", [8, 9, 10])
+def test_each_filter_has_its_own_dmag(tmp_path, seed):
     source = [lambda index, minute, geometry: (geometry.to_pixels(np.array([300.0, minute])), (20, 40)[index % 2])]
-    written(tmp_path, [replace(view, filter="HK"[index % 2]) for index, view in enumerate(make_views(4, 8, source))])
+    written(tmp_path, [replace(view, filter="HK"[index % 2]) for index, view in enumerate(make_views(4, seed, source))])
     rows = table(tmp_path / "photometry.ecsv")[:2]
     assert list(rows["filter"]) == ["H", "K"]
     assert list(rows["dmag"]) == pytest.approx(-2.5 * np.log10([20 * ERROR, 40 * ERROR]), abs=0.12)

@@ -15,7 +15,7 @@ from dehalo._combine.pupil import Pupil
 from dehalo._combine.speckles import subtractions
 from dehalo._combine.stack import SkyGrid, Stack
 from dehalo._combine.throughput import Subtraction
-from dehalo._combine.tracks import Model, Reader, Track
+from dehalo._combine.tracks import CLIP_SIGMA, Model, Reader, Track
 from dehalo._combine.views import Frames, Maps, Shelf
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.peaks import local_peaks
@@ -91,6 +91,7 @@ class Found:
     doubt: float = 0.0  # the relative error that the PSF's core leaves in its flux
     blur_doubt: float = 0.0  # and what is added if that flux is a mere height, with no width fitted
     snr_given: float | None = None  # by the only frame
+    colours: Array | float = 1.0  # its flux in each frame's band, over that in all
 
     @property
     def track(self) -> Track:
@@ -109,7 +110,7 @@ class Found:
         strength = self.track.flux * np.sqrt(self.track.weight)
         if self.identity.kind == "transient":
             return Model(self.track.pixels, self.track.flux * (strength == strength.max()))
-        return Model(self.track.pixels, np.full(strength.size, self.contrast))
+        return Model(self.track.pixels, np.full(strength.size, self.contrast) * self.colours)
 
     @property
     def is_source(self) -> bool:
@@ -196,6 +197,22 @@ def cleaned(frames: Frames, pupil: Pupil, every: Sequence[Maps]) -> Stage:
     return Stage(maps, Subtraction(pupil, Shelf(groups())))
 
 
+def _colours(reader: Reader, track: Track) -> Array:
+    """A source's flux in each frame's band, over its mean. A colour counts as far as it stands out from the noise.
+
+    With one flux for all bands, the subtraction would take the source's colour for speckles.
+    """
+    own, bands = reader.at((track.position, track.velocity), track.pixels), [view.band for view in reader.frames.views]
+    mean, colours = max(own.mean(own.flux), 1e-30), np.ones(len(bands))
+    for band in set(bands):
+        use = np.array([other == band for other in bands])
+        part = replace(own, weight=own.weight * use)
+        excess = part.mean(own.flux) - mean
+        chi2 = excess**2 * part.weight.sum()
+        colours[use] += excess / mean * chi2 / (chi2 + CLIP_SIGMA**2)
+    return np.maximum(colours, 0)
+
+
 def follow(
     plan: Plan, both: tuple[Stage, Stage], position: Array, velocity: Array, known: Found | None = None
 ) -> Found | None:
@@ -241,7 +258,9 @@ def follow(
     if is_in_the_stars(frames, plan.maps, track, contrast):
         note = "a PSF star shows it too, so it is a ghost or a speckle of the optics"
         identity = Identity("speckle", note, track, with_speckles=True)
-    return Found(identity, contrast, null, reader.cutouts(track)) if contrast > 0 else None
+    coloured = len({view.band for view in frames.views}) > 1
+    colours = _colours(both[0].reader(frames, known), track) if coloured else 1.0
+    return Found(identity, contrast, null, reader.cutouts(track), colours=colours) if contrast > 0 else None
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,10 @@ class View:
         return self.width * self.geometry.scale_mas
 
     @property
+    def band(self) -> tuple[str, float]:
+        return self.filter, self.wavelength_um or 0.0
+
+    @property
     def barely_resolved(self) -> bool:
         return not SMALL.isdisjoint(self.flags)
 

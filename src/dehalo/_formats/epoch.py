@@ -83,7 +83,7 @@ def _moon_row(epoch: Epoch, number: int, found: Found) -> dict[str, Any]:
 
 def _photometry_rows(epoch: Epoch, number: int, found: Found) -> list[dict[str, Any]]:
     """The track's brightness in each filter, and at each wavelength of a cube."""
-    track, rows, bands = found.track, [], [(view.filter, view.wavelength_um or 0.0) for view in epoch.frames.views]
+    track, rows, bands = found.track, [], [view.band for view in epoch.frames.views]
     flux = track.steady_flux()
     gain = found.contrast * track.mean(found.null.kept) / max(track.mean(flux), 1e-30)  # for its trail and its width
     for band in sorted(set(bands)):
