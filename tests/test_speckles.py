@@ -6,9 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import SMALL, moon_scene, searched
+from support import SMALL, deconvolved, moon_scene, searched, settings
 
 import dehalo
+from dehalo._calibrate.frame import prepare
+from dehalo._detect.candidates import detect
 from dehalo._moons.kinship import from_twins
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Source
@@ -47,6 +49,30 @@ def test_the_throughput_is_measured_all_round_an_oblong_body():
     ends, sides = ((full.contrast - empty.contrast)[y, x] / flux).reshape(2, 2).mean(1)
     assert sides == pytest.approx(1, abs=0.25)
     assert ends > sides / 2
+
+
+def test_a_faint_moon_keeps_its_flux_all_round_two_lobes():
+    """Under one fit of the body, which otherwise takes a share too."""
+    camera, (y, x) = replace(SMALL, peak=1e5), np.indices((41, 41)) - 20
+    scene = Scene.of(camera, 1.0 * (np.hypot(abs(x) - 4, y) < 4), make_psf(camera, 2, np.random.default_rng(2)))
+    fit = deconvolved(frame := prepare(noisy(scene.render(), camera)))
+    empty, shares = detect(frame, fit, **settings()["detect"]), []
+    for place in 17 * np.exp(2j * np.pi * np.arange(8) / 8):
+        x, y = np.rint(np.add(scene.photocentre, (place.real, place.imag))).astype(int)
+        moon = scene.render([(x, y, -2.5 * np.log10(empty.error[y, x]))]) - scene.render()
+        both = replace(frame, image=frame.image + moon), replace(fit, residual=fit.residual + moon)
+        shares.append((detect(*both, **settings()["detect"]).contrast - empty.contrast)[y, x] / empty.error[y, x])
+    assert np.sqrt(np.mean(np.log(shares) ** 2)) < 0.3
+
+
+def test_a_faint_cosmic_ray_on_a_small_body_does_not_enter_the_psf():
+    camera = replace(SMALL, body_radius=5.0, peak=1e5)
+    scene = moon_scene(6, (), camera).scene
+    (x, y), clean = np.rint(scene.photocentre).astype(int), noisy(scene.render(), camera)
+    struck = clean.copy()
+    struck[y - 2 : y + 3, x + 2] += 0.04 * camera.peak
+    before, after = (dehalo.reduce_frame(image).psf for image in (clean, struck))
+    assert np.linalg.norm(after - before) < 0.06 * np.linalg.norm(before)
 
 
 def test_waffle_spots_are_no_moons_but_one_such_spot_is():

@@ -92,6 +92,8 @@ def _freed(frame: Frame, data: Data, noise: Noise, core: Core, settings: Setting
 def _start(frame: Frame, data: Data, noise: Noise, core: Core, rings: Array, settings: Settings) -> tuple[Task, Fit]:
     box = Box.holding((core.body > 0) | rings).grown(2) & Box.of(rings.shape)
     model = _first_model(frame, data, noise, core, box)
+    if core.nature == Nature.AIRLESS:  # it holds no points, so what is sharp on it is a defect
+        data = replace(data, points=point_light(data.signal - model.halo, core.diffraction))
     lit = ndimage.binary_dilation(model.body > 0) if core.nature == Nature.FEATURED else model.body > 0
     expected = None if core.nature == Nature.POINT else Expected(model.body, lit | rings[box.slices])
     model, zones = replace(model, body=model.body + np.float32(1e-6) * rings[box.slices]), Rings.of(model.grid.offsets)
@@ -182,5 +184,5 @@ def deconvolve(frame: Frame, core: Core, settings: Settings) -> Deconvolved:
             break
         room = rings
     fit = _alternate(task, fit)
-    weights = weigh(data, fit.model, fit.weights.noise, fit.weights.correlation)
+    weights = weigh(task.data, fit.model, fit.weights.noise, fit.weights.correlation)
     return _result(frame, core, task, _fit_whole_frame(task, replace(fit, weights=weights)))

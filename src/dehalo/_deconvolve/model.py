@@ -33,7 +33,7 @@ class Settings:
 class Data:
     """`signal` is the frame less its first background. Where `saturated`, it is only a lower bound.
 
-    `points` is its `point_light`, and `doubt` a variance to add to the noise.
+    `points` is the `point_light` that may be moons or speckles, and `doubt` a variance to add to the noise.
     """
 
     signal: Array

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -103,13 +103,11 @@ def _field(frame: Frame, fit: Deconvolved) -> Field:
     moons, core = np.maximum(fit.moons, 0), core_of(fit.psf, fit.grid.offsets, 3)
     root = np.sqrt(fit.weight / (1 + fit.weight * fit.noise.eta * moons)).astype(np.float32)
     data = np.where(frame.good, frame.image - fit.background, 0) / unit
-    points = np.maximum(moons, point_light(data, fit.diffraction) * unit)
-    outliers = sharp_outliers(np.where(frame.good, fit.residual - fit.moons, 0) * root, core, moons=points * root)
     stiffness = Rings.of(fit.grid.offsets).paint(2 * fit.mu)
-    return Field(
+    field = Field(
         data,
         (fit.weight * (float(unit) ** 2 / fit.correlation)).astype(np.float32),
-        outliers,
+        ~frame.good,
         fit.body[box.slices] / unit,
         box,
         fit.grid,
@@ -118,6 +116,9 @@ def _field(frame: Frame, fit: Deconvolved) -> Field:
         float(fit.noise.eta * fit.correlation / unit),
         fit.offset,
     )
+    points = point_light(data - field.halo if fit.nature == Nature.AIRLESS else data, fit.diffraction) * unit
+    left = np.where(frame.good, fit.residual - fit.moons, 0)
+    return replace(field, outliers=sharp_outliers(left * root, core, moons=np.maximum(moons, points) * root))
 
 
 def _kind(peak: Peak, field: Field, found: Survey, night: Array, edge: Array, false_alarm: float) -> Kind:

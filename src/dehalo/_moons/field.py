@@ -213,9 +213,9 @@ def stray_variance(
     return np.square(light_of(grid, sharp, doubt)) + (SHAPE_ERROR * light_of(grid, discs, psf)) ** 2
 
 
-def speckle_problem(field: Field, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:
-    """The fit of the speckles in the field's `inner` part."""
-    grid, part = field.inner, field.inner.window.slices
+def speckle_problem(field: Field, grid: Grid, weight: Array, sources: tuple[Source, ...] = ()) -> PsfProblem:
+    """The fit of the speckles in the part of the field that a `grid` covers."""
+    part = grid.window.slices
     psf, stiffness = (
         extended(image, field.grid.offsets, grid.offsets) for image in (field.smooth_psf, field.stiffness)
     )
@@ -248,7 +248,7 @@ def remove_speckles(
     light = light_of(grid, sources, field.smooth_psf)
     free = (source for source in sources if not source.dominant)
     inside = tuple(source for source in free if not (Box.around(source.x, source.y, 0) & field.inner.window).empty)
-    problem, part = speckle_problem(field, weight, inside), field.inner.window.slices
+    problem, part = speckle_problem(field, field.inner, weight, inside), field.inner.window.slices
     rest = field.data - field.halo - light
     size, right = problem.start.psf.size + 1, problem.adjoint(problem.weight * rest[part])
     step = np.zeros_like(right)

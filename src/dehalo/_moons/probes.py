@@ -4,62 +4,49 @@ from __future__ import annotations
 
 import numpy as np
 
-from dehalo._moons.field import Cleaned, Field, left_of, speckle_problem
+from dehalo._moons.field import FADE, Cleaned, Field, left_of, speckle_problem
 from dehalo._moons.matched import MatchedFilter
-from dehalo._numerics.arrays import Array, Box
-from dehalo._numerics.convolve import correlate, smoothed
-from dehalo._numerics.robust import Zones
+from dehalo._numerics.arrays import Array
+from dehalo._numerics.convolve import Grid, correlate, smoothed
 from dehalo._psf.step import PsfProblem
 
-SPACING = 3.0  # FWHM: any wider, and the probes by the limb speak for the next few FWHM
-CLEARANCE = 4.5  # FWHM round a source, whose gain rests on one probe alone
-PROBE_SNR = 10.0  # so that the solution runs as long as it does on a moon
-GAINS = 0.25, 4.0
-LEAST_PROBES = 5  # in a zone
-NEIGHBOURHOOD = 2.0  # FWHM: the Gaussian sigma over which the probes are averaged
-PROBE_ERROR = 0.25  # relative: what its neighbours add to a probe
+# Lengths are in FWHM of the PSF.
+SPACING = 3.0  # of the probes in one pass: nearer ones would spoil each other
+NEAR = 9.0  # from the limb: further out, the throughput changes too slowly to need more than one pass
+NEIGHBOURHOODS = 1.2, 4.8  # the Gaussian sigma over which the near probes are averaged, and the far ones
+LEAST_GAIN = 0.25
 
 
-def _passed(field: Field, matched: MatchedFilter, problem: PsfProblem, weight: Array, placed: Array) -> Array:
-    """The flux that the filter gives for a probe at each pixel that is `placed`, over its true flux.
-
-    The probes' signs are random, so that what the fit makes of one averages out at the others.
-    """
-    probes, rng = np.zeros(weight.shape, np.float32), np.random.default_rng(0)
-    probes[placed] = rng.choice([-PROBE_SNR, PROBE_SNR], placed.sum()) / np.sqrt(matched.information[placed])
+def _excess(field: Field, matched: MatchedFilter, problem: PsfProblem, weight: Array, probes: Array) -> Array:
+    """At each of the `probes`, what the fit leaves of it beyond the predicted share, over that share."""
     core = np.pad(matched.spectra.image(matched.spectra.psf), (0, 1))
-    left = left_of(field, problem, correlate(probes, core[::-1, ::-1]))
-    return np.clip(matched.flux(weight * left)[placed] / probes[placed], *GAINS)
+    image = correlate(probes, core[::-1, ::-1])
+    flux = matched.flux(weight * (left_of(field, problem, image) - matched.throughput * image))
+    return np.divide(flux, probes, out=np.zeros_like(probes), where=probes != 0)
 
 
 def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight: Array) -> Array:
     """The measured throughput over the predicted one, at each pixel.
 
-    It is the median at that distance from the limb, times what the nearest probes differ from theirs. Round an oblong
-    body that is up to a half, since its ends imitate a moon better than its sides. We assume that the speckles'
-    strength is known to a factor e, which leaves a relative doubt of `matched.speckled`. That is the prior for the
-    difference, so that the probes add no noise where there are no speckles. Each source is a probe itself.
+    The prediction takes the speckles to be equally strong all round a moon. Beside an oblong body that is wrong by up
+    to a factor of four, since its ends imitate a moon better than its sides. So there four lattices of probes are
+    passed through, and further out one. The probes are equally significant and their signs are random, so that what
+    the fit makes of one averages out at the others.
     """
-    spacing, clear, whole = round(SPACING * field.width), round(CLEARANCE * field.width), Box.of(weight.shape)
-    pixels = [whole.nearest(source.x, source.y) for source in cleaned.sources]
-    ratio, probed = np.ones(whole.shape, np.float32), np.zeros(whole.shape, bool)
-    probed[::spacing, ::spacing] = True
-    for row, column in pixels:
-        probed[(Box.around(column, row, clear) & whole).slices] = False
-    for pixel in pixels:
-        probed[pixel] = True
-    probed &= matched.searched
-    ratio[probed] = _passed(field, matched, speckle_problem(field, cleaned.weight), weight, probed)
-    if probed.sum() < LEAST_PROBES:
-        return np.ones(whole.shape, np.float32)
-    zones = Zones.of(field.limb, probed, least=LEAST_PROBES, width=field.width, growth=0.4)
-    gain = zones.paint([np.median(values) for values in zones.samples(ratio)])
-    sigma, departure = NEIGHBOURHOOD * field.width, np.minimum(ratio / gain - 1, 1) * probed
-    trust = np.square(matched.speckled / np.float32(PROBE_ERROR)) * np.float32(2 * np.pi * sigma**2)
-    gain *= 1 + trust * smoothed(departure, sigma) / (1 + trust * smoothed(probed.astype(np.float32), sigma))
-    for row, column in filter(probed.__getitem__, pixels):
-        box = Box.around(column, row, clear) & whole
-        gain[box.slices] += (ratio[row, column] - gain[box.slices]) * np.exp(
-            -((2 * box.radius(column, row) / clear) ** 4)
-        )
-    return gain
+    step, rng = round(SPACING * field.width), np.random.default_rng(0)
+    is_near, flux = field.limb < NEAR * field.width, np.nan_to_num(matched.information**-0.5)
+    cut = Grid.of(field.box.grown(int((NEAR + FADE) * field.width)) & field.inner.window, field.box)
+    total, count = np.zeros((2, *weight.shape), np.float32)
+    for zone, grid, side, sigma in zip((is_near, ~is_near), (cut, field.inner), (2, 1), NEIGHBOURHOODS, strict=True):
+        problem = speckle_problem(field, grid, cleaned.weight)
+        excess, placed = np.zeros_like((total, count))
+        for shift in np.ndindex(side, side):
+            # Speckles come in opposite pairs, so no probe may lie opposite another.
+            column, row = np.rint(field.centre + step * (np.array(shift) / 2 + 1 / 4)).astype(int) % step
+            lattice, probes = np.s_[row::step, column::step], np.zeros_like(excess)
+            probes[lattice] = rng.choice([-1, 1], probes[lattice].shape) * flux[lattice] * zone[lattice]
+            excess += _excess(field, matched, problem, weight, probes)
+            placed += probes != 0
+        total += smoothed(excess, sigma * field.width)
+        count += smoothed(placed, sigma * field.width)
+    return np.maximum(1 + total / np.maximum(count, 1e-9), LEAST_GAIN)

@@ -77,10 +77,6 @@ def _defect_pixels(whitened: Array, peaks: list[Peak], width: float) -> Array:
     return found
 
 
-def _is_new(source: Source, before: Survey | None, width: float) -> bool:
-    return before is None or all(source.distance(old) > width / 2 for old in before.sources)
-
-
 def is_settled(field: Field, found: Survey, sources: tuple[Source, ...]) -> bool:
     """Whether another pass with these `sources` would add nothing: each is subtracted already, and no defect is new."""
     same = len(sources) == len(found.sources) and all(
@@ -122,14 +118,7 @@ def survey(
     residual, sources, weight = cleaned.residual, cleaned.sources, cleaned.weight * (field.limb > LIMB_GUARD * width)
     matched = matched_filter(field, weight, residual)
     gain = before.gain if before else None
-    if final and (
-        gain is None
-        or any(
-            _is_new(source, before, width)
-            for source in sources
-            if source.flux * np.sqrt(matched.information[whole.nearest(source.x, source.y)]) > BRIGHT_SNR
-        )
-    ):
+    if final and gain is None:
         gain = measure_gain(field, matched, cleaned, weight)
     matched = matched if gain is None else matched.corrected(gain)
     everywhere = cleaned.weight + field.weight * outliers
