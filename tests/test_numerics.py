@@ -34,9 +34,9 @@ def lopsided_psf(offsets, rng):
     return np.exp(rng.normal(0, 0.1, offsets.shape)) / (1 + (offsets.radius(0.6, -0.3) / 2) ** 2) ** 1.5
 
 
-def psf_problem(shape, window=None, pairing=0.0):
+def psf_problem(shape, window=None):
     rng, grid = np.random.default_rng(0), Grid.of(window or Box.of(shape), BODY)
-    prior = SmoothPrior(grid.offsets, rng.uniform(1, 5, grid.shape), rng.normal(0, 0.1, grid.shape), pairing)
+    prior = SmoothPrior(rng.uniform(1, 5, grid.shape), rng.normal(0, 0.1, grid.shape))
     start = Estimate(
         ndimage.gaussian_filter(lopsided_psf(grid.offsets, rng), 1), (Source(15.3, 12.6, 2.0, 1.0, 0.5),), 0.3
     )
@@ -83,9 +83,8 @@ def test_a_source_is_drawn_at_its_place_with_its_flux():
 
 @shapes
 @pytest.mark.parametrize("window", [None, Box(4, 21, 6, 24)])
-@pytest.mark.parametrize("pairing", [0.0, 0.3])
-def test_psf_step_adjoint_and_gradient(shape, window, pairing):
-    problem, rng = psf_problem(shape, window, pairing), np.random.default_rng(5)
+def test_psf_step_adjoint_and_gradient(shape, window):
+    problem, rng = psf_problem(shape, window), np.random.default_rng(5)
     descent = problem.descent(problem.residual(problem.start))
     step, image = rng.normal(size=descent.size), rng.normal(size=problem.data.shape)
     assert np.vdot(problem.forward(step), image) == pytest.approx(np.vdot(step, problem.adjoint(image)), rel=1e-6)

@@ -27,7 +27,6 @@ DECISIVE = 20.0  # the logarithm of the evidence changes by this much with the w
 FIRST_MOON = 0.01  # of the body's flux, to start from
 UNEXPLAINED = 0.03  # the share of the pixels that moons and defects may spoil
 MARKED = 0.2  # the albedo's contrast. Titan has 0.26, and a plain body under a spoilt PSF at most 0.14.
-WIDEST_CORE = 1.1  # times the lambda/D that the frame's finest detail gives
 LIMB_ANGLES = 72
 RESTARTS = "wider", "narrower"  # in this order, since a small body under a ring-shaped PSF can pass for a large one
 
@@ -117,7 +116,7 @@ def _as_featured(telescope: Telescope, outline: Fitted, lobes: Array) -> Fitted:
     """
     psf = outline.solution.psf.copy()
     if not outline.spots:
-        psf[Telescope.SMOOTH :], psf[0] = 0, min(psf[0], np.log(WIDEST_CORE))
+        psf[Telescope.SMOOTH :] = 0
     body = outline.body + lobes * np.median(outline.body[outline.body > 0])
     solution, sharpest = replace(outline.solution, psf=psf), psf.copy()
     sharpest[0], sharpest[Telescope.JITTER] = min(psf[0], 0), (np.log(1e-6), 0, 0)

@@ -10,7 +10,7 @@ from dehalo._core_fit.spots import MOST_SPOTS
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.convolve import frequencies
 from dehalo._numerics.peaks import local_peaks, segments
-from dehalo._numerics.points import SHAPE_ERROR, Source
+from dehalo._numerics.points import Source
 from dehalo._numerics.robust import Zones, spread
 
 # Lengths are in lambda/D.
@@ -88,16 +88,6 @@ def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Arr
             if not rival and np.median(whole.radius(moon.x, moon.y)[own]) < moon.radius + width:
                 lobes = lobes & ~own
     return lobes, [moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]]
-
-
-def shape_variance(signal: Array, body: Array, moons: list[Source], width: float) -> Array | float:
-    """What the unknown shapes of the large moons add to the noise. Left out, the PSF would bend to fit them."""
-    whole, large = Box.of(signal.shape), [moon for moon in moons if moon.is_resolved(width)]
-    if not large:
-        return 0.0
-    beyond = np.min([whole.radius(moon.x, moon.y) - moon.radius for moon in large], 0)
-    near = beyond < np.minimum(ndimage.distance_transform_edt(~body), MOON_ZONE * width)
-    return np.square(SHAPE_ERROR * signal) * near
 
 
 def fitted_alone(moon: Source, signal: Array, good: Array, psf: Array, width: float) -> Source | None:

@@ -12,7 +12,7 @@ from dehalo._calibrate.frame import Frame, sight
 from dehalo._calibrate.primary import NO_BODY, SMOOTHING_PX, Sighting, outermost_limb, radial_profile
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.choice import FEATURELESS, Fitted, Window, best_model, is_hidden
-from dehalo._core_fit.companions import companions, fitted_alone, lobes_or_moons, shape_variance
+from dehalo._core_fit.companions import companions, fitted_alone, lobes_or_moons
 from dehalo._core_fit.joint import Pixels
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.result import Core, Nature
@@ -113,7 +113,7 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     spots = bright_spots(primary.smooth, mask, width) if 2 * family.radius > FEATURELESS * width else []
     near = _near_limb(mask, lobes, [*spots, *moons], box, width)
     scene = holding(family.box, [*spots, *moons], width)
-    variance = variance + frame.excess_variance() + shape_variance(signal, mask, moons, width)
+    variance = variance + frame.excess_variance()
     pixels = _pixels(frame, alone, variance, near & (frame.good | frame.saturated) & ~spikes)
     exact = Grid.of(Box.holding(near), scene)
     shape = np.maximum(np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), (scene | widest).shape)

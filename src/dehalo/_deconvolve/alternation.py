@@ -110,7 +110,7 @@ def alternate(
     """
     window = Window.of(data, whole)
     data, model, offsets = window.data, window.model, window.model.grid.offsets
-    prior = SmoothPrior(offsets, extended(stiffness, whole.grid.offsets, offsets), np.log(model.psf))
+    prior = SmoothPrior(extended(stiffness, whole.grid.offsets, offsets), np.log(model.psf))
     weights, duals, changes = weigh(data, model, weights.noise, weights.correlation), None, list[float]()
     while len(changes) < settings.max_alternations:
         model, duals = _object(data, model, weights, settings, expected, duals, OBJECT_STEPS)

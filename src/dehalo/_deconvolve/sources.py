@@ -18,7 +18,6 @@ from dehalo._numerics.points import core_of
 from dehalo._numerics.robust import median3
 from dehalo._psf.prior import Rings
 
-SURE_THROUGHPUT = 0.3
 BRIGHT = 0.1  # of the disc's light: the body is sought wherever the frame is brighter
 
 
@@ -43,12 +42,8 @@ def find_sources(
     found = survey(field, model.sources, least)
     rings = _with_rings(room, found.crests, model)
     sources = worth_modelling(field, found, least, most, on_trial=True)
-    # The flux of a source that the speckles leave little of is only as good as a fit of both together.
-    unsure = (
-        found.matched.throughput[field.grid.window.nearest(source.x, source.y)] < SURE_THROUGHPUT for source in sources
-    )
     # A bright source that is not subtracted bends the PSF on both sides, and leaves ridges that pass for a ring.
-    doubtful = any(unsure) or (sources and (rings & ~room).any())
+    doubtful = sources and (rings & ~room).any()
     if doubtful or sources != worth_modelling(field, found, least, most, on_trial=False):
         found = survey(field, sources, least, found)
         sources = worth_modelling(field, found, least, most, on_trial=False)

@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dehalo._core_fit.companions import REACH
 from dehalo._deconvolve.model import Data, Model, Weights
 from dehalo._moons.field import stray_variance
 from dehalo._moons.outliers import sharp_outliers
 from dehalo._numerics.arrays import Array, reframe
 from dehalo._numerics.noise import Noise, fit_noise
-from dehalo._numerics.points import Source, core_of
+from dehalo._numerics.points import core_of
 from dehalo._numerics.robust import cauchy_weight
 
 REJECT_SIGMA = 5.0  # the paper rejects at 2.4 sigma, which locks early misfit in
@@ -32,15 +31,6 @@ def robust_weight(residual: Array, variance: Array, doubt: Array) -> Array:
     return cauchy_weight(scaled / LENIENCY) * (scaled < REJECT_SIGMA)
 
 
-def _shows_the_psf(source: Source, model: Model) -> bool:
-    """Whether a source's speckles are data on the PSF, and not noise: those of a dominant moon close to a body.
-
-    A point may be blunter than its moon. A far star would fix the PSF's wings on one side of it alone.
-    """
-    close = model.limb[model.grid.window.nearest(source.x, source.y)] < REACH * model.width
-    return bool(source.dominant and close and model.diameter > model.width and not source.is_resolved(model.width))
-
-
 def weigh(data: Data, model: Model, noise: Noise, correlation: float) -> Weights:
     """The weights of a model's residuals. A saturated pixel loses its weight as the model rises above it."""
     residual, variance = model.residual(data), noise.variance(model.light)
@@ -55,9 +45,8 @@ def weigh(data: Data, model: Model, noise: Noise, correlation: float) -> Weights
     )  # a bright spot on the body is no outlier
     binding = np.exp(np.minimum(data.signal - model.sky - model.light, 0) / (MISFIT * np.maximum(model.light, 1e-6)))
     variance = variance * np.float32(correlation) + data.doubt
-    lesser = tuple(source for source in model.sources if not _shows_the_psf(source, model))
     weight = np.where(data.saturated, BOUND_WEIGHT * binding, trusted) / (
-        variance + stray_variance(model.grid, model.psf, model.width, lesser)
+        variance + stray_variance(model.grid, model.psf, model.width, model.sources)
     )
     return Weights(noise, correlation, weight.astype(np.float32), outliers)
 

@@ -63,7 +63,7 @@ def fit_wings(
     grid = model.grid
     seen = grid.correlate(model.transform, data.good.astype(np.float32)) > 1e-2 * model.body.sum()
     trend = rings.trend(model.psf, seen) + core
-    prior = SmoothPrior(grid.offsets, rings.paint(2 * mu) + held, trend)
+    prior = SmoothPrior(rings.paint(2 * mu) + held, trend)
     problem = model.psf_problem(data, weights, prior, fit_background=True)
     model = model.with_estimate(psf_step(problem, WING_STEPS, SETTLED))
     if not settings.mu_psf:

@@ -23,7 +23,6 @@ from dehalo._numerics.points import FWHM_PER_SIGMA, SHAPE_ERROR, Source, fwhm, s
 from dehalo._psf.prior import SmoothPrior, without_speckles
 from dehalo._psf.step import SETTLED, Estimate, PsfProblem
 
-PAIRING = 0.25
 FAINTEST_HALO = 1.0  # times the noise of a pixel
 FADE, STRUCTURED = 5.0, 40.0  # FWHM. The second is twice the control radius of an extreme adaptive optics.
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
@@ -219,10 +218,7 @@ def speckle_problem(field: Field, grid: Grid, weight: Array, sources: tuple[Sour
     psf, stiffness = (
         extended(image, field.grid.offsets, grid.offsets) for image in (field.smooth_psf, field.stiffness)
     )
-    prior, body = (
-        SmoothPrior(grid.offsets, stiffness, pairing=PAIRING),
-        grid.placed(field.body, field.box, field.offset),
-    )
+    prior, body = SmoothPrior(stiffness), grid.placed(field.body, field.box, field.offset)
     return PsfProblem(grid, body, Estimate(psf, sources), field.data[part], weight[part], prior, sources_inform=False)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from dehalo._moons.field import PAIRING, Field
+from dehalo._moons.field import Field
 from dehalo._numerics.arrays import Array, Box, reframe, taper
 from dehalo._numerics.convolve import correlate, fast_shape, frequencies, laplacian_spectrum, smoothed
 from dehalo._numerics.points import FWHM_PER_SIGMA, Source
@@ -57,9 +57,8 @@ class Spectra:
         return fft.fftshift(fft.irfft2(spectrum, (self.side, self.side))).astype(np.float32)
 
     def left(self, strength: float) -> Array:
-        """The share of a moon that the fit of speckles of this strength leaves: half is even, and half is odd."""
-        even, odd = (1 / (1 + strength * self.speckles / (1 + sign * PAIRING) ** 2) for sign in (-1, 1))
-        return (even + odd) / 2
+        """The share of a moon that the fit of speckles of this strength leaves."""
+        return 1 / (1 + strength * self.speckles)
 
     def energy(self, share: Array | float = 1.0) -> float:
         return float((self.metric * np.abs(self.psf) ** 2 * share).sum())

@@ -40,10 +40,8 @@ def measure_gain(field: Field, matched: MatchedFilter, cleaned: Cleaned, weight:
     for zone, grid, side, sigma in zip((is_near, ~is_near), (cut, field.inner), (2, 1), NEIGHBOURHOODS, strict=True):
         problem = speckle_problem(field, grid, cleaned.weight)
         excess, placed = np.zeros_like((total, count))
-        for shift in np.ndindex(side, side):
-            # Speckles come in opposite pairs, so no probe may lie opposite another.
-            column, row = np.rint(field.centre + step * (np.array(shift) / 2 + 1 / 4)).astype(int) % step
-            lattice, probes = np.s_[row::step, column::step], np.zeros_like(excess)
+        for row, column in np.ndindex(side, side):
+            lattice, probes = np.s_[row * step // 2 :: step, column * step // 2 :: step], np.zeros_like(excess)
             probes[lattice] = rng.choice([-1, 1], probes[lattice].shape) * flux[lattice] * zone[lattice]
             excess += _excess(field, matched, problem, weight, probes)
             placed += probes != 0

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dehalo._numerics.arrays import Array, Box, opposite
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import gradient, gradient_adjoint, smoothed
 
 CORE_RADIUS = 12.0  # px: within it the PSF's slope is its own, and not a trend
@@ -17,28 +17,20 @@ KEPT_CORE = 1.5  # FWHM of radius that the smooth PSF takes from the fitted one
 
 @dataclass(frozen=True)
 class SmoothPrior:
-    """The penalty on a rough PSF. `stiffness` is twice its weight `mu` at each of the `offsets`.
+    """The penalty on a rough PSF. `stiffness` is twice its weight `mu` at each pixel."""
 
-    A small phase error makes speckles in opposite pairs. With `pairing`, that share of the opposite one costs nothing.
-    """
-
-    offsets: Box
     stiffness: Array
     trend: Array | float = 0.0
-    pairing: float = 0.0
-
-    def _unpaired(self, change: Array) -> Array:
-        return change - np.float32(self.pairing) * opposite(change, self.offsets) if self.pairing else change
 
     def cost(self, psf: Array) -> float:
         """`R(p) = sum mu |grad(ln p - trend)|^2`"""
-        slopes = gradient(self._unpaired(np.log(psf) - self.trend))
+        slopes = gradient(np.log(psf) - self.trend)
         return 0.5 * float((self.stiffness * np.square(slopes)).sum(dtype=float))
 
     def hessian(self, change: Array) -> Array:
-        slopes = gradient(self._unpaired(change))
+        slopes = gradient(change)
         slopes *= self.stiffness
-        return self._unpaired(gradient_adjoint(slopes))
+        return gradient_adjoint(slopes)
 
     def gradient(self, psf: Array) -> Array:
         """With respect to `ln p`."""
