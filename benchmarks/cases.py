@@ -1,9 +1,9 @@
 """The frames that the single-frame benchmarks reduce, and how each result is scored."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,6 @@ from sequences import camera_for, read_stars
 from dehalo._calibrate.quality import empty_pixels
 from dehalo._detect.candidates import Detection
 from dehalo._numerics.arrays import Array, Box
-from dehalo._numerics.body import diameter
 from dehalo._numerics.points import Stamp
 from dehalo._readers.fits_pixels import find_image, read_plane
 from dehalo._simulate.scene import Scene, expose, make_body
@@ -33,6 +32,7 @@ class Case:
     moons: tuple[Moon, ...] = ()
     diameter: float | None = None
     others: tuple[tuple[float, float], ...] = ()
+    photocentre: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Score:
     pulls: list[float]
     diameter: float
     width: float
+    shift: float  # of the photocentre from the true one, in FWHM
 
 
 def score(case: Case, found: Detection) -> Score:
@@ -69,6 +70,7 @@ def score(case: Case, found: Detection) -> Score:
         pulls=[miss / error for miss, error in matches if np.isfinite(miss)],
         diameter=found.primary.diameter,
         width=width,
+        shift=math.dist(case.photocentre or (np.nan, np.nan), (found.primary.x, found.primary.y)) / width,
     )
 
 
@@ -146,26 +148,6 @@ def binaries(paths: list[str], count: int, seed: int) -> Iterator[Case]:
             )
             moon = scene.photocentre[0] + place.real, scene.photocentre[1] + place.imag, rng.uniform(0.2, 3.5)
             yield Case(f"binary, {size} FWHM", expose(scene.render([moon]), camera, rng), (moon,))
-
-
-def spoilt(paths: list[str], count: int, seed: int) -> Iterator[Case]:
-    """A body 4 to 10 FWHM across and one moon, under real stars: with a split PSF, with two tones, or saturated."""
-    rng = np.random.default_rng(seed)
-    for stars, how, _ in product(map(read_stars, paths), ("split PSF", "two tones", "saturated"), range(count)):
-        camera, psf = camera_for(stars, rng.uniform(4, 10), 3e4), rng.choice(stars)
-        body, turn = make_body(camera.body_radius, int(rng.integers(10**6))), np.exp(2j * np.pi * rng.random())
-        size = diameter(body)
-        if how == "split PSF":
-            shift = turn * camera.sampling * rng.uniform(1.2, 2.2)
-            psf = psf + rng.uniform(0.4, 0.8) * np.roll(psf, (round(shift.imag), round(shift.real)), (0, 1))
-        if how == "two tones":
-            body[:, : len(body) // 2] *= rng.uniform(0.35, 0.6)
-        scene = Scene.of(camera, body, psf / psf.sum())
-        place = 1j * turn * (1.3 * camera.body_radius + 4 * camera.sampling)
-        moon = scene.photocentre[0] + place.real, scene.photocentre[1] + place.imag, 5.0
-        image = expose(light := scene.render([moon]), camera, rng)
-        well = rng.uniform(0.5, 0.8) * light.max() if how == "saturated" else np.inf
-        yield Case(how, np.minimum(image, well), (moon,), size)
 
 
 def pairs(paths: list[str], count: int, seed: int) -> Iterator[Case]:

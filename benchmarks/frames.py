@@ -12,7 +12,8 @@ from common import row
 
 # isort: split
 import numpy as np
-from cases import Case, Score, binaries, from_files, pairs, simulations, spoilt
+from cases import Case, Score, binaries, from_files, pairs, simulations
+from scenes import hard_scenes
 from switches import RULES, scores_without
 
 Results = list[tuple[Case, dict[str, Score | None]]]
@@ -71,7 +72,7 @@ if __name__ == "__main__":
         *simulations(arguments.simulated, arguments.seed),
         *binaries(arguments.stars, arguments.binaries, arguments.seed),
         *pairs(arguments.stars, arguments.binaries, arguments.seed),
-        *spoilt(arguments.stars, arguments.binaries, arguments.seed),
+        *hard_scenes(arguments.stars, arguments.binaries, arguments.seed),
     ]
     chosen = list(RULES) if "each" in arguments.without else arguments.without
     with Pool() as pool:
