@@ -46,7 +46,7 @@ RULES = {
     "companions": Rule(CORE, "_core_fit.start.companions", lambda *_: ([], [])),
     "close moon": Rule(CORE, "_core_fit.choice._with_moon", lambda window, family, first, alone: alone),
     "spots": Rule(CORE, "_core_fit.start.bright_spots", lambda *_: []),
-    "other starts": Rule(CORE, "_core_fit.choice.RESTARTS", ()),
+    "other starts": Rule(CORE, "_core_fit.choice._from_any_start", lambda window, starts, first: (starts[0][0], first)),
     "smooth cap": Rule(CORE, "_core_fit.resolution._rounded_over", lambda signal, _: signal),
     "slid core": Rule(CORE, "_core_fit.start._centred", lambda best, psf, width: (best, psf)),
     "spectrum's shelf": Rule(CORE, "_core_fit.resolution.CLIFF", np.inf),

@@ -9,8 +9,9 @@ from support import SMALL
 
 import dehalo
 from dehalo._calibrate.frame import prepare
-from dehalo._calibrate.primary import find_primary, outermost_limb
+from dehalo._calibrate.primary import find_primary
 from dehalo._core_fit.companions import companions, fitted_alone
+from dehalo._core_fit.limb import outermost_limb
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.body import diameter

@@ -9,6 +9,7 @@ from support import SMALL, searched
 
 import dehalo
 from dehalo._calibrate.frame import prepare
+from dehalo._core_fit.limb import best_region
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
 from dehalo._simulate.optics import make_psf
@@ -49,6 +50,44 @@ def test_the_dim_half_of_a_disc_is_found_in_the_halo_of_the_bright_half(seed):
     _, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.2), seed, replace(CAMERA, body_radius=30.0))
     core = fit_core(prepare(image + ndimage.gaussian_filter(image, 10)))
     assert np.count_nonzero(core.body) > 0.8 * np.pi * 30**2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_broad_clouds_that_outshine_their_disc_are_not_the_body(seed):
+    def albedo(dx, dy):
+        return 1 + 12 * np.exp(-((dx + 0.3) ** 2 + dy**2) / 0.06) + 6 * np.exp(-(dx**2 + (dy - 0.4) ** 2) / 0.03)
+
+    scene, image = painted(albedo, seed)
+    result = dehalo.reduce_frame(image)
+    assert_the_moon_alone(result, scene)
+    assert result.diameter_px == pytest.approx(2 * CAMERA.body_radius, rel=0.1)
+
+
+@pytest.mark.parametrize(("radius", "kept"), [(6, False), (12, True)])
+def test_the_best_region_is_worth_more_than_its_perimeter(radius, kept):
+    """A disc of gain 0.25 pays for its edge from a radius of 8."""
+    disc = Box.centred((41, 47)).radius() < radius
+    region = best_region(np.where(disc, 0.25, -1.0))
+    assert np.count_nonzero(region != (disc & kept)) <= 0.05 * disc.sum()
+
+
+def test_a_bright_star_near_a_large_body_is_no_lobe_of_it():
+    scene, _ = painted()
+    star = (*np.add(scene.photocentre, (50, -30)), 1.0)
+    result = dehalo.reduce_frame(add_noise(scene.render([star]), CAMERA, np.random.default_rng(1)))
+    assert result.photocentre == pytest.approx(scene.photocentre, abs=0.5)
+    assert result.moons["dmag"][0] == pytest.approx(1.0, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_blank_border_holds_no_primary(seed):
+    rng, whole = np.random.default_rng(seed), Box.of((300, 300))
+    image = 60 * np.exp(-(whole.radius(150, 150) ** 2) / 9) + 3 * ndimage.gaussian_filter(
+        rng.normal(size=whole.shape), 1
+    )
+    image[np.abs(np.indices(whole.shape) - 150).sum(0) > 150] = np.nan
+    frame = prepare(image)
+    assert (frame.x, frame.y) == pytest.approx((150, 150), abs=1)
 
 
 def area_error(core, scene):

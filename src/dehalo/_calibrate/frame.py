@@ -134,6 +134,7 @@ def prepare(image: Array, quality: Array | None = None, *, near: tuple[float, fl
     row, column = divmod(int(ndimage.uniform_filter(smooth, 9).argmax()), smooth.shape[1])
     level = sky_level(smooth, good, column, row)
     noise = first_noise(signal, smooth - np.float32(level), good)
-    primary, _ = sight(signal - np.float32(level), noise, near)
+    # Filled from the nearest pixels, a blank border is all streaks.
+    primary, _ = sight((signal - np.float32(level)) * (faults.edge_distance(quality) > 0), noise, near)
     plateau = float(np.median(primary.smooth[primary.mask]))
     return Frame(image, quality, sky + level * unit, noise.scaled(unit), *primary.position, plateau * unit)

@@ -16,9 +16,7 @@ from scipy import ndimage
 
 from dehalo._errors import DataError
 from dehalo._numerics.arrays import Array, Box
-from dehalo._numerics.convolve import smoothed
 from dehalo._numerics.peaks import peak_position, segments
-from dehalo._numerics.points import FWHM_PER_SIGMA
 from dehalo._numerics.robust import Zones
 
 SMOOTHING_PX = 0.8  # the Gaussian sigma of the image in which edges are sought
@@ -27,11 +25,7 @@ PROMINENCE = 0.2  # of its own slope, that an edge stands above the slopes on ei
 CUSP, POINT = 0.25, 0.9  # radius over fall: a glow has less than the first, and the image of a point about 0.6
 LEAST_SNR = 5.0  # of the light lost over an edge, against the noise of a pixel over the root of its radius
 LONGEST_EDGE = 32.0  # px of radius: along a longer one the sky's own structure is no smaller
-LIMB_STEP = 1.55  # times the loss beside an edge. A halo's steady slope gives one, and its speckles up to 1.5.
-FAINTEST_LIMB = 0.03  # of the peak: the zone that adaptive optics corrects has a sharp edge too, at up to 0.02
-BRIGHTEST_RING = 0.25  # likewise, for the diffraction rings of a point or of a small body
 RING_ZONE = 3.0  # FWHM outside the edge of a point, within which another edge is its diffraction ring
-UNSHARP, BROAD = 0.6, 4.0  # the share of the broad light that is taken out, and its Gaussian sigma in FWHM
 FAINTEST_PRIMARY = 0.03  # of a field star's flux: a fainter patch may be a ghost, or a clump in its halo
 TWIN_SHARE, TWIN_GAP = 0.2, 5.0  # of the body's flux, and of its radius
 TWIN_PX = 5.0  # a patch of this radius is resolved, however softly a terminator makes the edge fall
@@ -114,7 +108,10 @@ def edges(smooth: Array) -> list[Edge]:
 def silhouette(smooth: Array, edge: Edge) -> Array:
     """The brightest patch within an edge, with any resolved twin close by: left out, it would end up in the PSF."""
     labels = segments(smooth >= edge.level)
-    areas, fluxes = np.bincount(labels.ravel())[1:], np.bincount(labels.ravel(), smooth.ravel())[1:]
+    own, light = labels[labels > 0] - 1, smooth[labels > 0]
+    fluxes, peaks = np.bincount(own, light), np.zeros(own.max() + 1)
+    np.maximum.at(peaks, own, light)
+    areas = np.bincount(own, light > peaks[own] / 2)  # far below its peak, a point's patch is as wide as a disc's
     body = labels == 1 + fluxes.argmax()
     twins = 1 + np.flatnonzero(
         (fluxes > TWIN_SHARE * fluxes.max()) & (areas > np.pi * min(POINT * edge.fall, TWIN_PX) ** 2)
@@ -144,46 +141,6 @@ def strongest(smooth: Array, noise: float, stars: tuple[tuple[float, float], ...
         if edge.stands_out(noise) and _is_closed(mask := silhouette(smooth, edge)):
             return Sighting(smooth, edge, mask, stars)
     return None
-
-
-def _step_level(smooth: Array, mask: Array, known: Array, blur: float) -> float | None:
-    """The light on a mask's edge, if plainly more is lost across it than over the same distance on either side.
-
-    An isophote follows a limb only roughly, so the step is sought along each normal. Where the edge runs beside the
-    part already `known`, it shows nothing new.
-    """
-    rim = mask & ~ndimage.binary_erosion(mask)
-    places = np.array(np.nonzero(rim & (ndimage.distance_transform_edt(~known) > 2 * blur)))
-    if places.shape[1] < rim.sum() / 5:
-        return None
-    inward = np.array(np.gradient(smoothed(mask.astype(np.float32), blur)))[:, places[0], places[1]]
-    steps = np.linspace(3.2, -3.2, 17)[:, None] * blur / (np.hypot(*inward) + 1e-9)
-    light = ndimage.map_coordinates(smooth, places[:, None] + steps * inward[:, None], order=1, mode="nearest")
-    loss = light[:-3] - light[3:]
-    steepness = loss[3:-3] / ((np.abs(loss[:-6]) + np.abs(loss[6:])) / 2 + 1e-9)
-    level = float(smooth[rim].mean())
-    narrow = ndimage.distance_transform_edt(mask).max() < (RING_ZONE + 1) * blur
-    faintest = BRIGHTEST_RING if narrow else FAINTEST_LIMB
-    return level if np.median(steepness.max(0)) > LIMB_STEP and level > faintest * smooth[known].max() else None
-
-
-def outermost_limb(primary: Sighting, moons: Array, width: float, noise: float) -> tuple[float, Array]:
-    """The level and the silhouette of the largest structure round the primary that has a sharp edge.
-
-    The strongest edge may be that of a cloud, or of the brighter half of a disc. A PSF of this `width` has no sharp
-    step far from its core, so a closed one further out belongs to the body. Taking out part of the broad light makes
-    it an isophote. The pixels of the `moons` have a sharp edge of their own, which does not count.
-    """
-    blur, level, body = np.hypot(width, FWHM_PER_SIGMA * SMOOTHING_PX), primary.edge.level, primary.mask
-    radius = primary.edge.radius + blur
-    sharp = primary.smooth - UNSHARP * smoothed(primary.smooth, BROAD * width)
-    for edge in edges(sharp):
-        if edge.radius > radius and edge.stands_out(noise):
-            mask = smoothed(silhouette(sharp, edge).astype(np.float32), width) > 0.5
-            around = mask[primary.mask].mean() > 0.5 and _is_closed(mask)
-            if around and (rim := _step_level(primary.smooth, mask, body | moons, blur)):
-                level, body, radius = rim, mask | primary.mask, edge.radius + blur
-    return level, body
 
 
 def radial_profile(smooth: Array, x: float, y: float) -> Array:

@@ -21,14 +21,13 @@ from dehalo._numerics.points import Source, fwhm
 # Lengths are in lambda/D.
 RESOLVED = 1.75  # long. A shorter body's transform has no zero below 0.7 D/lambda, so its blur might be jitter.
 WIDEST_POINT = 3.5  # long: no PSF with a core passes for a longer body
-BLUNTEST_CORE = 2.0  # FWHM: a point that needs a wider PSF is a body, however well that fits
+BLUNTEST_CORE = 2.0  # FWHM: a wider PSF has no core
 FEATURELESS = 6.0  # across: the outline's albedo holds all the detail that a smaller body can show
 DECISIVE = 20.0  # the logarithm of the evidence changes by this much with the way that a frame is cut
 FIRST_MOON = 0.01  # of the body's flux, to start from
 UNEXPLAINED = 0.03  # the share of the pixels that moons and defects may spoil
 MARKED = 0.2  # the albedo's contrast. Titan has 0.26, and a plain body under a spoilt PSF at most 0.14.
 LIMB_ANGLES = 72
-RESTARTS = "wider", "narrower"  # in this order, since a small body under a ring-shaped PSF can pass for a large one
 
 Start = tuple[Airless, Array]  # a family of outlines, and the values that a fit of it starts from
 
@@ -171,24 +170,37 @@ def _length(family: Airless, outline: Fitted, width: float) -> float:
     return float(radii.reshape(2, -1).sum(0).max() / (width * np.exp(outline.solution.psf[0])))
 
 
-def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:
-    """The fit from the first of the `starts`, unless it needs markings and another start does far better.
+def _has_core(window: Window, fitted: Fitted) -> bool:
+    """A smaller body under a PSF that holds the rest of it can fit better than the truth, but that PSF has no core."""
+    psf = window.telescope.image(fitted.solution.psf)
+    return fwhm(psf, Box.centred(psf.shape)) < BLUNTEST_CORE * window.telescope.diffraction
 
-    Markings can stand in for a wrong limb. The first edge may be that between a body's two tones, so a wider start
-    is tried. Or it may enclose both images of a PSF with two peaks, so a narrower and plain one is tried.
+
+def _from_any_start(window: Window, starts: Sequence[Start], first: Fitted) -> tuple[Airless, Fitted]:
+    """The outline with the most evidence, of those whose PSF has a core. `first` is the fit from the first start.
+
+    The first edge may be that between a body's two tones, so a wider start is tried. Either may enclose both images
+    of a PSF with two peaks, so each is also tried narrower, and plain.
+    """
+    fits = [(starts[0][0], first)]
+    if (wider := _as_airless(window, *starts[1])).solution.evidence > first.solution.evidence + 2 * DECISIVE:
+        fits.append((starts[1][0], wider))
+    fits += [(one, _as_airless(replace(window, plain=True), one, one.shrunk(values))) for one, values in starts]
+    return max(fits, key=lambda fit: (_has_core(window, fit[1]), fit[1].solution.evidence))
+
+
+def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:
+    """Markings can stand in for a wrong limb, so a fit that needs them is tried from the other `starts` too.
+
     Beside a short body the light left over is more likely a moon, which a wider outline would swallow.
     """
-    (family, first), wider = starts
-    best = _as_airless(window, family, first, spots)
-    if (length := _length(family, best, window.telescope.diffraction)) < WIDEST_POINT:
-        return family, _with_moon(window, family, first, best) if length > RESOLVED else best
-    for way in RESTARTS:
-        if spots or family.contrast(best.solution.body) < MARKED:
-            break
-        start = (family, family.shrunk(first)) if (plain := way == "narrower") else wider
-        if _gain(window, rival := _as_airless(replace(window, plain=plain), *start), best) > 2 * DECISIVE:
-            (family, first), best = start, rival
-    return family, best
+    family, values = starts[0]
+    first = _as_airless(window, family, values, spots)
+    if (length := _length(family, first, window.telescope.diffraction)) < WIDEST_POINT:
+        return family, _with_moon(window, family, values, first) if length > RESOLVED else first
+    if spots or family.contrast(first.solution.body) < MARKED:
+        return family, first
+    return _from_any_start(window, starts, first)
 
 
 def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: list[Source], saturated: Array) -> Fitted:
@@ -197,9 +209,7 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
     length = _length(family, outline, width)
     if (hidden := is_hidden(outline.body, saturated)) or length < WIDEST_POINT:
         point = _as_point(window, family, outline)
-        psf = window.telescope.image(point.solution.psf)
-        has_core = fwhm(psf, Box.centred(psf.shape)) < BLUNTEST_CORE * width or hidden
-        if length < RESOLVED or (has_core and _gain(window, outline, point) < -DECISIVE):
+        if length < RESOLVED or ((hidden or _has_core(window, point)) and _gain(window, outline, point) < -DECISIVE):
             return point
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
     marked = 2 * family.radius > FEATURELESS * width and family.contrast(outline.solution.body) > MARKED

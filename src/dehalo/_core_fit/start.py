@@ -9,11 +9,12 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame, sight
-from dehalo._calibrate.primary import NO_BODY, SMOOTHING_PX, Sighting, outermost_limb, radial_profile
+from dehalo._calibrate.primary import NO_BODY, SMOOTHING_PX, Sighting, radial_profile
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.choice import FEATURELESS, Fitted, Window, best_model, is_hidden
 from dehalo._core_fit.companions import companions, fitted_alone, lobes_or_moons
 from dehalo._core_fit.joint import Pixels
+from dehalo._core_fit.limb import outermost_limb
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.result import Core, Nature
 from dehalo._core_fit.spots import bright_spots, holding
@@ -54,7 +55,7 @@ def _parts(
     (near, far), discs = companions(smooth, first, width), np.zeros(first.shape, bool)
     for moon in (*near, *far):
         discs |= Box.of(discs.shape).radius(moon.x, moon.y) < moon.radius + width
-    level, silhouette = outermost_limb(primary, discs, width, noise)
+    level, silhouette = outermost_limb(replace(primary, smooth=smooth), discs, width, noise)
     if ((mask := _largest_part(silhouette)) != first).any():
         near, far = companions(smooth, mask, width)
     lobes, near = lobes_or_moons(silhouette & ~mask, near, width)

@@ -1,0 +1,75 @@
+"""Where the limb lies if the strongest edge is only that of a cloud, or of the brighter half of a disc."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from dehalo._calibrate.primary import SMOOTHING_PX, Sighting
+from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.points import FWHM_PER_SIGMA
+
+# Lengths are in FWHM of the smoothed image's PSF.
+FAINTEST_LIMB = 0.03  # of the peak: the zone that adaptive optics corrects has a sharp edge too, at up to 0.02
+LEAST_FALL = 0.25  # of the logarithm of the light, over that length
+RING_ZONE = 2.0  # beyond an edge, within which another is its diffraction ring
+LIMB_STEP = 1.5  # the slope on a limb over that on either side. A halo's steady slope gives one.
+CAPACITY = 1000  # the solver of flows takes whole numbers
+
+
+def best_region(gain: Array) -> Array:
+    """The region, clear of the border, whose summed `gain` most exceeds its perimeter. It is a graph's minimum cut."""
+    pixels, source, sink = np.arange(gain.size, dtype=np.int32).reshape(gain.shape), gain.size, gain.size + 1
+    gain = np.pad(gain[1:-1, 1:-1], 1, constant_values=-np.pi)
+    links = [(np.where(gain > 0, source, pixels), np.where(gain > 0, pixels, sink), np.abs(gain))]
+    for one, other, length in (
+        (pixels[1:], pixels[:-1], 1),
+        (pixels[:, 1:], pixels[:, :-1], 1),
+        (pixels[1:, 1:], pixels[:-1, :-1], np.sqrt(2)),
+        (pixels[1:, :-1], pixels[:-1, 1:], np.sqrt(2)),
+    ):
+        share = np.full(one.shape, np.pi / 8 / length)  # Crofton's formula, for four directions
+        links += [(one, other, share), (other, one, share)]
+    starts, ends, capacities = (
+        np.concatenate([part.ravel() for part in column]) for column in zip(*links, strict=True)
+    )
+    graph = sparse.csr_array(((CAPACITY * capacities).astype(np.int32), (starts, ends)), shape=(sink + 1, sink + 1))
+    spare = graph - sparse.csgraph.maximum_flow(graph, source, sink).flow
+    return np.isin(pixels, sparse.csgraph.breadth_first_order(spare > 0, source, return_predecessors=False))
+
+
+def _steepness(log_light: Array, region: Array, new: Array, blur: float) -> float:
+    """The median slope on the `new` part of a region's edge, over that at one `blur` and a half to either side."""
+    places = np.array(np.nonzero(region & new & ~ndimage.binary_erosion(region)))
+    inward = np.array(np.gradient(ndimage.gaussian_filter(region.astype(float), blur)))[:, *places]
+    steps = np.multiply.outer(blur * np.array([2, 1, 0.5, -0.5, -1, -2]), inward / (np.hypot(*inward) + 1e-9))
+    light = ndimage.map_coordinates(log_light, (places + steps).swapaxes(0, 1), order=1, mode="nearest")
+    inside, across, outside = light[::2] - light[1::2]
+    return float(np.median(across / (np.abs(inside) + np.abs(outside) + 1e-9) * 2))
+
+
+def outermost_limb(primary: Sighting, moons: Array, width: float, noise: float) -> tuple[float, Array]:
+    """The level and the silhouette of the body. `width` is lambda/D, and the pixels of the `moons` show no limb.
+
+    A limb is no isophote under a cloud's halo, but the light falls by a like share all along it. So it is the closed
+    curve with the greatest `integral (-d ln I / dn - LEAST_FALL) ds`. By Gauss's theorem that is a sum over the area.
+    """
+    blur, whole = float(np.hypot(width, FWHM_PER_SIGMA * SMOOTHING_PX)), Box.of(moons.shape)
+    floor, step = FAINTEST_LIMB * primary.smooth[primary.mask].max() + noise, max(int(blur / 2), 1)
+    box = Box.holding(ndimage.binary_propagation(primary.mask, mask=primary.smooth > floor / 2))
+    box = box.grown(int(2 * blur)) & whole
+    smooth, known, moons = primary.smooth[box.slices], primary.mask[box.slices], moons[box.slices]
+    log_light = ndimage.gaussian_filter(np.log(np.maximum(smooth, 0) + floor), width / 4, mode="nearest")
+    gain = -ndimage.laplace(log_light[::step, ::step], mode="nearest") * blur / step / LEAST_FALL
+    skirt = ndimage.distance_transform_edt(~known) <= blur  # or the first edge would compete with the limb
+    region = best_region(np.where(skirt[::step, ::step], np.pi, gain))
+    region = ndimage.affine_transform(region.astype(np.float32), np.ones(2) / step, 0, known.shape, order=1) > 0.5
+    region = ndimage.binary_propagation(known, mask=ndimage.binary_fill_holes(region | known))
+    beyond = ndimage.distance_transform_edt(~(known | moons)) / blur
+    if (beyond[region] > RING_ZONE).sum() < blur**2 or not _steepness(log_light, region, beyond > 1, blur) > LIMB_STEP:
+        return primary.edge.level, primary.mask
+    # The logarithm falls fastest outside a bright limb, where the light itself has begun to level off.
+    toe = (ndimage.gaussian_laplace(smooth, width / 4) > 0) & (ndimage.distance_transform_edt(region) < blur)
+    region = ndimage.binary_propagation(known, mask=ndimage.binary_fill_holes(region & ~toe | known))
+    rim = region & ~ndimage.binary_erosion(region)
+    return float(np.median(smooth[rim])), reframe(region, box, whole) | primary.mask
