@@ -12,7 +12,7 @@ from dehalo._numerics.points import NARROWEST
 
 RINGS = 32
 MARGIN = 20  # px over which the window falls, round the body
-FAINT, STRONG = 3.0, 300.0  # times the noise's power
+FAINT = 3.0  # times the noise's power
 MOST_TILES = 24
 CLIFF, CLIFF_SPAN = 100.0, 1.3  # a fall in power, and a ratio of frequencies. No body's own spectrum is so steep.
 CONTRADICTED = 0.8  # a frame with strong detail finer than this share of the header's lambda/D shows that to be wrong
@@ -75,6 +75,7 @@ def measure_resolution(
 
     A telescope passes nothing beyond D/lambda. A bright, sharp source shows power nearly up to there, and then loses
     it at once. The spectrum of a faint or soft one meets the noise early and gently, so the cut-off is extrapolated.
+    A bright moon or a defect lays a shelf across the spectrum, so the steeper of its last two decades is followed.
     """
     if (saturated & mask).any():
         signal = _rounded_over(signal, saturated & mask)
@@ -86,7 +87,8 @@ def measure_resolution(
     cut = reframe(signal, Box.of(signal.shape), box) * window
     ratio = _radial_power(cut) / _noise_colour(signal, sigma)
     ratio /= _floor(ratio)
-    faint, strong = _crossing(ratio, FAINT), _crossing(ratio, STRONG)
+    faint, middle, strong = (_crossing(ratio, FAINT * 10**decades) for decades in range(3))
     if diffraction_px and 1 / strong > CONTRADICTED * diffraction_px:
         return max(diffraction_px, NARROWEST), True
-    return max(min(1.1 / (2 * faint - strong), 1 / faint), NARROWEST), False
+    cutoff = min(faint + 2 * (faint - middle), middle + 3 * (middle - strong))  # each is two decades under `FAINT`
+    return max(min(1.1 / cutoff, 2 / (faint + middle)), NARROWEST), False
