@@ -9,6 +9,7 @@ from support import SMALL, searched
 
 import dehalo
 from dehalo._calibrate.frame import prepare
+from dehalo._calibrate.primary import Edge, silhouette
 from dehalo._core_fit.limb import best_region
 from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
@@ -71,12 +72,35 @@ def test_the_best_region_is_worth_more_than_its_perimeter(radius, kept):
     assert np.count_nonzero(region != (disc & kept)) <= 0.05 * disc.sum()
 
 
-def test_a_bright_star_near_a_large_body_is_no_lobe_of_it():
-    scene, _ = painted()
-    star = (*np.add(scene.photocentre, (50, -30)), 1.0)
-    result = dehalo.reduce_frame(add_noise(scene.render([star]), CAMERA, np.random.default_rng(1)))
-    assert result.photocentre == pytest.approx(scene.photocentre, abs=0.5)
-    assert result.moons["dmag"][0] == pytest.approx(1.0, abs=0.15)
+def test_a_point_that_rises_far_above_the_limb_is_no_twin_of_the_body():
+    whole = Box.of((160, 160))
+    image = ndimage.gaussian_filter(1.0 * (whole.radius(70, 70) < 25), 1.7) + 6 / (1 + (whole.radius(130, 90) / 3) ** 2)
+    assert not silhouette(image, Edge(level=0.3, radius=25, fall=4, step=1))[90, 130]
+
+
+def test_the_speckles_of_a_bright_star_near_the_body_are_no_limb():
+    scene, _ = painted(camera=replace(CAMERA, body_radius=24.0))
+    star = (*np.add(scene.photocentre, (50, -30)), -1.0)
+    core = fit_core(prepare(add_noise(scene.render([star]), CAMERA, np.random.default_rng(1))))
+    assert abs(area_error(core, scene)) < 0.15
+
+
+def test_a_resolved_hill_on_the_night_side_counts_in_the_photocentre():
+    def albedo(dx, dy):
+        return np.clip(0.1 + dx, 0, 1) * (dx > 0) + 0.5 * (np.hypot(dx + 0.25, dy) < 0.12)
+
+    scene, image = painted(albedo, camera=replace(CAMERA, body_radius=30.0))
+    assert_the_moon_alone(dehalo.reduce_frame(image), scene, centre_px=0.4)
+
+
+def test_the_halo_of_a_second_lobe_stays_out_of_the_object():
+    scene, image = painted(
+        lambda dx, dy: np.clip(dy - 0.15, 0, 1) + np.clip(dy + 1.05, 0, 1) * (dy < -0.3),
+        7,
+        replace(CAMERA, body_radius=30.0),
+    )
+    body = dehalo.reduce_frame(image).object
+    assert body[scene.limb_distance() > 2].sum() < 0.005 * body.sum()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -86,6 +110,7 @@ def test_a_blank_border_holds_no_primary(seed):
         rng.normal(size=whole.shape), 1
     )
     image[np.abs(np.indices(whole.shape) - 150).sum(0) > 150] = np.nan
+    image[73:80, 73:80] += 4  # a ripple of the noise on the border
     frame = prepare(image)
     assert (frame.x, frame.y) == pytest.approx((150, 150), abs=1)
 

@@ -114,7 +114,7 @@ def _as_featured(telescope: Telescope, outline: Fitted, lobes: Array) -> Fitted:
     and its core any haze. So the true core may be as sharp as the telescope allows, and the doubt says so.
     """
     psf = outline.solution.psf.copy()
-    if not outline.spots:
+    if not (outline.spots or lobes.any()):
         psf[Telescope.SMOOTH :] = 0
     body = outline.body + lobes * np.median(outline.body[outline.body > 0])
     solution, sharpest = replace(outline.solution, psf=psf), psf.copy()

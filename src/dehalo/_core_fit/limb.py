@@ -13,6 +13,7 @@ from dehalo._numerics.points import FWHM_PER_SIGMA
 FAINTEST_LIMB = 0.03  # of the peak: the zone that adaptive optics corrects has a sharp edge too, at up to 0.02
 LEAST_FALL = 0.25  # of the logarithm of the light, over that length
 RING_ZONE = 2.0  # beyond an edge, within which another is its diffraction ring
+GROUND_ZONE = 4.0  # from the edge, within which a patch that is too broad for a moon is sunlit ground
 LIMB_STEP = 1.5  # the slope on a limb over that on either side. A halo's steady slope gives one.
 CAPACITY = 1000  # the solver of flows takes whole numbers
 
@@ -55,21 +56,22 @@ def outermost_limb(primary: Sighting, moons: Array, width: float, noise: float) 
     curve with the greatest `integral (-d ln I / dn - LEAST_FALL) ds`. By Gauss's theorem that is a sum over the area.
     """
     blur, whole = float(np.hypot(width, FWHM_PER_SIGMA * SMOOTHING_PX)), Box.of(moons.shape)
-    floor, step = FAINTEST_LIMB * primary.smooth[primary.mask].max() + noise, max(int(blur / 2), 1)
-    box = Box.holding(ndimage.binary_propagation(primary.mask, mask=primary.smooth > floor / 2))
-    box = box.grown(int(2 * blur)) & whole
+    lit = primary.smooth > (FAINTEST_LIMB * primary.smooth[primary.mask].max() + noise) / 2
+    box = Box.holding(ndimage.binary_propagation(primary.mask, mask=lit)).grown(int(2 * blur)) & whole
     smooth, known, moons = primary.smooth[box.slices], primary.mask[box.slices], moons[box.slices]
+    floor, step = FAINTEST_LIMB * smooth.max() + noise, max(int(blur / 2), 1)  # a star's speckles stay under it too
     log_light = ndimage.gaussian_filter(np.log(np.maximum(smooth, 0) + floor), width / 4, mode="nearest")
     gain = -ndimage.laplace(log_light[::step, ::step], mode="nearest") * blur / step / LEAST_FALL
-    skirt = ndimage.distance_transform_edt(~known) <= blur  # or the first edge would compete with the limb
-    region = best_region(np.where(skirt[::step, ::step], np.pi, gain))
+    outside = ndimage.distance_transform_edt(~known) / blur
+    region = best_region(np.where(outside[::step, ::step] <= 1, np.pi, gain))  # or the first edge would rival the limb
     region = ndimage.affine_transform(region.astype(np.float32), np.ones(2) / step, 0, known.shape, order=1) > 0.5
-    region = ndimage.binary_propagation(known, mask=ndimage.binary_fill_holes(region | known))
+    ground = known | (ndimage.distance_transform_edt(region & ~moons) > blur) & (outside < GROUND_ZONE)
+    region = ndimage.binary_propagation(ground, mask=ndimage.binary_fill_holes(region | known))
     beyond = ndimage.distance_transform_edt(~(known | moons)) / blur
     if (beyond[region] > RING_ZONE).sum() < blur**2 or not _steepness(log_light, region, beyond > 1, blur) > LIMB_STEP:
         return primary.edge.level, primary.mask
     # The logarithm falls fastest outside a bright limb, where the light itself has begun to level off.
     toe = (ndimage.gaussian_laplace(smooth, width / 4) > 0) & (ndimage.distance_transform_edt(region) < blur)
-    region = ndimage.binary_propagation(known, mask=ndimage.binary_fill_holes(region & ~toe | known))
+    region = ndimage.binary_propagation(ground, mask=ndimage.binary_fill_holes(region & ~toe | known))
     rim = region & ~ndimage.binary_erosion(region)
     return float(np.median(smooth[rim])), reframe(region, box, whole) | primary.mask

@@ -13,6 +13,7 @@ from dehalo._calibrate.primary import NO_BODY, SMOOTHING_PX, Sighting, radial_pr
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.choice import FEATURELESS, Fitted, Window, best_model, is_hidden
 from dehalo._core_fit.companions import companions, fitted_alone, lobes_or_moons
+from dehalo._core_fit.ground import lobes_as_discs, with_hills
 from dehalo._core_fit.joint import Pixels
 from dehalo._core_fit.limb import outermost_limb
 from dehalo._core_fit.resolution import measure_resolution
@@ -113,15 +114,18 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
         alone -= radial_profile(signal, *star)
     spots = bright_spots(primary.smooth, mask, width) if 2 * family.radius > FEATURELESS * width else []
     near = _near_limb(mask, lobes, [*spots, *moons], box, width)
-    scene = holding(family.box, [*spots, *moons], width)
+    others = lobes_as_discs(lobes, mask, primary.smooth)
+    scene = holding(family.box, [*spots, *others, *moons], width)
     variance = variance + frame.excess_variance()
     pixels = _pixels(frame, alone, variance, near & (frame.good | frame.saturated) & ~spikes)
     exact = Grid.of(Box.holding(near), scene)
     shape = np.maximum(np.minimum(exact.shape, np.add(exact.window.shape, int(WRAP * width))), (scene | widest).shape)
     telescope = Telescope(fast_shape(*shape), width, DIFFRACTION_ERROR[not stated])
-    flux, blinded = float(np.maximum(alone[box.slices], 0).sum()), bool(frame.saturated[mask].mean() > 0.5)
-    window = Window(whole, pixels, telescope, flux, tuple(moons), plain=blinded)  # unseen markings would fit anything
+    flux = float(np.maximum(alone[(holding(box, others, width) & whole).slices], 0).sum())
+    blinded = bool(frame.saturated[mask].mean() > 0.5)  # unseen markings would fit anything
+    window = Window(whole, pixels, telescope, flux, (*others, *moons), plain=blinded)
     best = best_model(window, starts, lobes, spots, frame.saturated)
+    best = with_hills(replace(best, moons=best.moons[len(others) :]), width)
 
     fluxes, (best, psf) = telescope.fluxes(best.solution.psf), _centred(best, telescope.image(best.solution.psf), width)
     unit = float(fluxes.sum()) * frame.plateau

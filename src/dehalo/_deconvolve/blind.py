@@ -14,7 +14,7 @@ from dehalo._deconvolve.model import Data, Model, Settings, Weights
 from dehalo._deconvolve.object_step import edge_prior
 from dehalo._deconvolve.result import Deconvolved
 from dehalo._deconvolve.soundness import DIVERGED, judge
-from dehalo._deconvolve.sources import BRIGHT, find_sources
+from dehalo._deconvolve.sources import find_sources
 from dehalo._deconvolve.weights import fit_sky, measure_noise, weigh
 from dehalo._deconvolve.wings import core_shape, first_mu, fit_halos, fit_wings
 from dehalo._moons.outliers import point_light
@@ -28,6 +28,7 @@ from dehalo._psf.prior import Rings
 
 # On a soft edge the best fit is no blur at all. So under a free object the peak of the PSF keeps its first shape.
 HELD_CORE, HELD_RADIUS = np.float32(1e4), 1.2  # the stiffness, and the radius in FWHM at which it has faded
+BRIGHT = 0.1  # of the disc's light: a free object is sought wherever the frame is brighter
 FREE_ROUNDS = 2  # each fits the halos under the last object
 FREE_STEPS = 40  # for a free object to grow from the outline
 MOST_STARTS = 4  # a ring shows first where the halo is faint, and then nearer to the limb

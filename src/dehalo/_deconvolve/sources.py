@@ -11,14 +11,10 @@ from dehalo._deconvolve.model import Data, Model, Weights
 from dehalo._moons.field import Field
 from dehalo._moons.shapes import LIMB_ZONE, is_ridge
 from dehalo._moons.survey import survey, worth_modelling
-from dehalo._numerics.arrays import Array, Box, centroid, opposite
+from dehalo._numerics.arrays import Array, centroid, opposite
 from dehalo._numerics.body import cover
 from dehalo._numerics.peaks import segments
-from dehalo._numerics.points import core_of
-from dehalo._numerics.robust import median3
 from dehalo._psf.prior import Rings
-
-BRIGHT = 0.1  # of the disc's light: the body is sought wherever the frame is brighter
 
 
 def find_sources(
@@ -47,27 +43,7 @@ def find_sources(
         found = survey(field, sources, least, found)
         sources = worth_modelling(field, found, least, most, on_trial=False)
         rings = rings & _with_rings(room, found.crests, model)
-    if ((ground := _lit_ground(data, model)) & ~room).any():  # until that is in the object, it bends the PSF too
-        rings = room | ground
     return replace(model, sources=sources), rings
-
-
-def _lit_ground(data: Data, model: Model) -> Array:
-    """The bright patches beside the limb that are too broad for moons, such as high ground past the terminator.
-
-    An opening leaves little of a point and most of such a patch. Halfway between the two decides.
-    """
-    ground, reach = np.zeros(data.good.shape, bool), int(model.width)
-    part = (model.box.grown(int(2 * LIMB_ZONE * model.width)) & model.grid.window).slices
-    disc = Box.around(0, 0, reach).radius() <= 0.75 * model.width
-    excess = median3((model.residual(data) * data.good)[part])
-    core = core_of(model.psf, model.grid.offsets, 2 * reach)
-    broad, point = (ndimage.grey_opening(image, footprint=disc) for image in (excess, core / core.max()))
-    lit = broad > BRIGHT
-    seeds = lit & (broad > (1 + point.max()) / 2 * ndimage.maximum_filter(excess, 2 * reach + 1))
-    seeds &= (model.limb[part] > model.width) & (model.limb[part] < LIMB_ZONE * model.width)
-    ground[part] = ndimage.binary_dilation(ndimage.binary_propagation(seeds, mask=lit), iterations=reach)
-    return ground
 
 
 def _with_rings(room: Array, crests: Array, model: Model) -> Array:

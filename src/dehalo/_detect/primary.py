@@ -6,21 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 from contourpy import contour_generator
-from scipy.spatial import ConvexHull
 
 from dehalo._calibrate.frame import Frame
 from dehalo._calibrate.quality import with_bounds
+from dehalo._core_fit.ground import BARELY_RESOLVED, night_side
 from dehalo._core_fit.result import Limb, Nature
 from dehalo._core_fit.telescope import NARROWEST_CORE
 from dehalo._deconvolve.result import Deconvolved
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
-from dehalo._numerics.body import cover, outline, plateau
+from dehalo._numerics.body import cover, outline
 from dehalo._numerics.points import FWHM_PER_SIGMA
 from dehalo._numerics.robust import spread
-
-BARELY_RESOLVED = 3.5  # FWHM across
-HIGH_PHASE = 0.05, 0.07  # minor axes from the outline's centre to the photocentre, over which it comes to count
-TWILIGHT = 0.3  # diameters: so far past the terminator, a hill of a tenth of the radius is still lit
 
 
 @dataclass(frozen=True)
@@ -47,26 +43,6 @@ class Primary:
     flags: tuple[str, ...]
 
 
-def night_side(rim: Array, sunward: complex, diameter: float, width: float, whole: Box) -> tuple[Array, bool]:
-    """Where a peak may be a sunlit hill, and whether the phase angle seems high.
-
-    That is between the body's lit parts, and at a high phase angle in a strip behind them too. `rim` holds the
-    outline's points, and `sunward` is the photocentre less the outline's centre, as x + iy.
-    """
-    night = np.zeros(whole.shape, bool)
-    if rim.size < 3:
-        return night, False
-    breadth = 2 * np.sqrt(rim.var() - abs(np.square(rim - rim.mean()).mean()))  # of an ellipse, its minor axis
-    high = float(np.interp(abs(sunward) / breadth, HIGH_PHASE, (0, 1)))
-    points = np.r_[rim, rim - high * TWILIGHT * diameter * np.exp(1j * np.angle(sunward))]
-    middle = points.mean()
-    box = Box.around(middle.real, middle.imag, int(np.abs(points - middle).max() + width) + 1) & whole
-    (rows, columns), night[box.slices] = box.coordinates(), True
-    for along_x, along_y, offset in ConvexHull(np.c_[points.real, points.imag]).equations:
-        night[box.slices] &= along_x * columns + along_y * rows + offset < high * width
-    return night, high > 0
-
-
 def largest_point(width: float, diffraction: float) -> float:
     """An upper limit on an unresolved body's diameter `d`, which adds `d^2 / 16` to the variance of the PSF's core."""
     return float(4 / FWHM_PER_SIGMA * np.sqrt(max(width**2 - (NARROWEST_CORE * diffraction) ** 2, width**2 / 9)))
@@ -90,12 +66,7 @@ def measure_primary(frame: Frame, fit: Deconvolved, width: float, limb: Array, e
     lines = list(map(np.asarray, contour_generator(z=lit, line_type="Separate").lines(0.5)))
     outlines = tuple(line + np.add([box.x0, box.y0], fit.offset) for line in sorted(lines, key=len, reverse=True))
     photocentre, centre = ((x + fit.offset[0], y + fit.offset[1]) for x, y in (centroid(body, box), centroid(lit, box)))
-    shaded = centroid(np.minimum(body, 1.5 * plateau(body)), box)  # a volcano or a cloud says nothing of the Sun
-    sunward = (complex(*shaded) - complex(*centre)) * (
-        size > BARELY_RESOLVED * width and not frame.saturated[mask].any()
-    )
-    rim = np.concatenate([np.zeros((0, 2)), *outlines]) @ [1, 1j]
-    night, lopsided = night_side(rim, sunward, size, width, whole)
+    night, lopsided = night_side(fit.body, width, shaded=not frame.saturated[mask].any())
     flags = {
         "unresolved": point,
         "barely_resolved": not point and size < BARELY_RESOLVED * width,
