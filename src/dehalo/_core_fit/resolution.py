@@ -75,7 +75,7 @@ def measure_resolution(
 
     A telescope passes nothing beyond D/lambda. A bright, sharp source shows power nearly up to there, and then loses
     it at once. The spectrum of a faint or soft one meets the noise early and gently, so the cut-off is extrapolated.
-    A bright moon or a defect lays a shelf across the spectrum, so the steeper of its last two decades is followed.
+    A bright moon or a defect lays a shelf across the spectrum, so the last decade alone counts if that is steeper.
     """
     if (saturated & mask).any():
         signal = _rounded_over(signal, saturated & mask)
@@ -90,5 +90,5 @@ def measure_resolution(
     faint, middle, strong = (_crossing(ratio, FAINT * 10**decades) for decades in range(3))
     if diffraction_px and 1 / strong > CONTRADICTED * diffraction_px:
         return max(diffraction_px, NARROWEST), True
-    cutoff = min(faint + 2 * (faint - middle), middle + 3 * (middle - strong))  # each is two decades under `FAINT`
-    return max(min(1.1 / cutoff, 2 / (faint + middle)), NARROWEST), False
+    cutoff = faint + min(faint - strong, 2 * (faint - middle))  # two more decades down
+    return max(min(1.1 / cutoff, 1 / faint), NARROWEST), False
