@@ -56,7 +56,8 @@ def test_the_products_follow_the_conventions(scene, reduced):
     assert reduced.object.min() >= 0
     np.testing.assert_allclose(reduced.model + reduced.residual, scene.image, atol=0.01)
     blurred = signal.fftconvolve(reduced.object, reduced.psf)[64:192, 64:192]
-    assert np.ptp((reduced.model - blurred)[40:88, 40:88]) < 2e-3 * blurred.max()
+    background = (reduced.model - blurred)[40:88, 40:88]  # a level for each row, plus one for each column
+    assert np.ptp(background - background.mean(0) - background.mean(1, keepdims=True)) < 1e-5 * blurred.max()
 
 
 @pytest.mark.parametrize(
