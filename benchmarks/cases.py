@@ -25,7 +25,10 @@ BINARIES, PAIRS = (0.7, 1.6, 2.8), (3.5, 5.0, 8.0)  # the primary's diameter in 
 
 @dataclass(frozen=True)
 class Case:
-    """`others` are the (x, y) of real sources that are no moons, such as stars and ghosts."""
+    """`others` are the (x, y) of real sources that are no moons, such as stars and ghosts.
+
+    `diffraction` is lambda/D in px, if a header would give it.
+    """
 
     name: str
     image: Array
@@ -33,6 +36,7 @@ class Case:
     diameter: float | None = None
     others: tuple[tuple[float, float], ...] = ()
     photocentre: tuple[float, float] | None = None
+    diffraction: float | None = None
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from dehalo._deconvolve.blind import deconvolve
 from dehalo._detect.candidates import detect
 from dehalo._errors import DataError
 
-STAGES: list[Callable[[list[Any]], Any]] = [  # each takes the image and what the earlier stages made of it
-    lambda made: prepare(made[0]),
-    lambda made: fit_core(made[1]),
-    lambda made: deconvolve(made[1], made[2], SETTINGS),
-    lambda made: detect(made[1], made[3], **CONFIG["detect"]),
+STAGES: list[Callable[[Case, list[Any]], Any]] = [  # each takes a case, and what the earlier stages made of it
+    lambda case, _: prepare(case.image),
+    lambda case, made: fit_core(made[0], diffraction_px=case.diffraction),
+    lambda _, made: deconvolve(made[0], made[1], SETTINGS),
+    lambda _, made: detect(made[0], made[2], **CONFIG["detect"]),
 ]
 CALIBRATE, CORE, HALO, SEARCH = range(len(STAGES))
 
@@ -53,11 +53,10 @@ RULES = {
     "slid core": Rule(CORE, "_core_fit.start._centred", lambda best, psf, width: (best, psf)),
     "spectrum's shelf": Rule(CORE, "_core_fit.resolution.CLIFF", np.inf),
     "sharp start": Rule(CORE, "_core_fit.solve.HELD_STEPS", 0),
-    "misfit's allowance": Rule(CORE, "_core_fit.choice.MISFIT_COST", 0.0),
     "blunt point": Rule(CORE, "_core_fit.choice.BLUNTEST_CORE", np.inf),
     "second free round": Rule(HALO, "_deconvolve.blind.FREE_ROUNDS", 1),
     "sky's slope": Rule(HALO, "_deconvolve.weights._slope_of", np.zeros_like),
-    "flux's cap": Rule(HALO, "_moons.errors.SHARPEST", 1e9),
+    "flux's cap": Rule(HALO, "_moons.survey.SHARPEST", 1e9),
     "own photons": Rule(HALO, "_moons.errors.PHOTON_EXCESS", 0.0),
     "calm colour": Rule(HALO, "_moons.matched.STANDS_OUT", 1e9),
     "dim ghosts": Rule(HALO, "_moons.field.BRIGHTEST_GHOST", 0.0),
@@ -99,8 +98,8 @@ RULES = {
 def _finished(case: Case, made: list[Any]) -> Score | None:
     """Add the stages that are not `made` yet, and score the last."""
     try:
-        for stage in STAGES[len(made) - 1 :]:
-            made.append(stage(made))
+        for stage in STAGES[len(made) :]:
+            made.append(stage(case, made))
     except DataError:
         return None
     return score(case, made[-1])
@@ -124,12 +123,12 @@ def scores_without(names: list[str], case: Case) -> dict[str, Score | None]:
 
     To save time, a frame is reduced again only from the rule's stage on, and only if the rule can have acted on it.
     """
-    acted, made = {name for name in names if not callable(RULES[name].stand_in)}, [case.image]
+    acted, made = {name for name in names if not callable(RULES[name].stand_in)}, list[Any]()
     with ExitStack() as watching:
         for name in set(names) - acted:
             watching.enter_context(patch(f"dehalo.{RULES[name].target}", _watched(name, acted)))
         scores: dict[str, Score | None] = dict.fromkeys(("", *names), _finished(case, made))
     for name in acted:
         with patch(f"dehalo.{RULES[name].target}", RULES[name].stand_in):
-            scores[name] = _finished(case, made[: RULES[name].stage + 1])
+            scores[name] = _finished(case, made[: RULES[name].stage])
     return scores

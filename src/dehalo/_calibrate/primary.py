@@ -24,7 +24,6 @@ STEP_PX = 0.5
 PROMINENCE = 0.2  # of its own slope, that an edge stands above the slopes on either side
 CUSP, POINT = 0.25, 0.9  # radius over fall: a glow has less than the first, and the image of a point about 0.6
 LEAST_SNR = 5.0  # of the light lost over an edge, against the noise of a pixel over the root of its radius
-LONGEST_EDGE = 32.0  # px of radius: along a longer one the sky's own structure is no smaller
 RING_ZONE = 3.0  # FWHM outside the edge of a point, within which another edge is its diffraction ring
 FAINTEST_PRIMARY = 0.03  # of a field star's flux: a fainter patch may be a ghost, or a clump in its halo
 TWIN_SHARE, TWIN_GAP = 0.2, 5.0  # of the body's flux, and of its radius
@@ -52,7 +51,7 @@ class Edge:
 
     def stands_out(self, noise: float) -> bool:
         """A long edge shows even where each of its pixels is noisy."""
-        return self.step * math.sqrt(min(self.radius, LONGEST_EDGE)) > LEAST_SNR * math.sqrt(2) * noise
+        return self.step * math.sqrt(self.radius) > LEAST_SNR * math.sqrt(2) * noise
 
     @property
     def resolved(self) -> bool:

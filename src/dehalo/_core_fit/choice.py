@@ -12,7 +12,7 @@ from scipy.spatial import distance
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.joint import Body, Joint, Pixels, Point, moon_height
 from dehalo._core_fit.result import Limb, Nature
-from dehalo._core_fit.solve import MISFIT_COST, Solution, solve
+from dehalo._core_fit.solve import Solution, solve
 from dehalo._core_fit.spots import Spotted, holding
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, reframe
@@ -66,6 +66,10 @@ class Fitted:
     offset: tuple[float, float] = (0.0, 0.0)
     spots: tuple[Source, ...] = ()  # in `body`
     moons: tuple[Source, ...] = ()  # not in it
+
+    @property
+    def evidence(self) -> float:
+        return self.solution.evidence
 
 
 def _with_spots(
@@ -143,17 +147,6 @@ def _sharpest_spot(window: Window, alone: Fitted) -> tuple[float, float]:
     return x, y
 
 
-def _gain(window: Window, free: Fitted, plain: Fitted) -> float:
-    """The logarithm of the evidence for a `free` model over a `plain` one.
-
-    Where both misfit alike, any freedom gains about what the unexplained pixels cost. That much does not count, unless
-    the free model explains as many pixels as it leaves.
-    """
-    left, explained = free.solution.unexplained, max(plain.solution.unexplained - free.solution.unexplained, 0)
-    misfit = MISFIT_COST * max(left - explained, 0) * window.pixels.rows.size
-    return free.solution.evidence - plain.solution.evidence - misfit
-
-
 def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> Fitted:
     """The outline fitted again, with a moon at the sharpest spot beside it, if that is better.
 
@@ -162,7 +155,7 @@ def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> 
     """
     moons = (*window.moons, Source(*_sharpest_spot(window, alone), FIRST_MOON))
     both = _as_airless(replace(window, moons=moons), family, first)
-    better = _gain(window, both, alone) > 2 * DECISIVE  # on Hertha, a speckle gains up to 30
+    better = both.evidence - alone.evidence > 2 * DECISIVE  # on Hertha, a speckle gains up to 30
     return both if better and not both.moons[-1].is_resolved(window.telescope.diffraction) else alone
 
 
@@ -184,11 +177,9 @@ def _from_any_start(window: Window, starts: Sequence[Start], first: Fitted) -> t
     The first edge may be that between a body's two tones, so a wider start is tried. Either may enclose both images
     of a PSF with two peaks, so each is also tried narrower, and plain.
     """
-    fits = [(starts[0][0], first)]
-    if (wider := _as_airless(window, *starts[1])).solution.evidence > first.solution.evidence + 2 * DECISIVE:
-        fits.append((starts[1][0], wider))
+    fits = [(starts[0][0], first), (starts[1][0], _as_airless(window, *starts[1]))]
     fits += [(one, _as_airless(replace(window, plain=True), one, one.shrunk(values))) for one, values in starts]
-    return max(fits, key=lambda fit: (_has_core(window, fit[1]), fit[1].solution.evidence))
+    return max(fits, key=lambda fit: (_has_core(window, fit[1]), fit[1].evidence))
 
 
 def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:
@@ -211,7 +202,8 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
     length = _length(family, outline, width)
     if (hidden := is_hidden(outline.body, saturated)) or length < WIDEST_POINT:
         point = _as_point(window, family, outline)
-        if length < RESOLVED or ((hidden or _has_core(window, point)) and _gain(window, outline, point) < -DECISIVE):
+        better = point.evidence - outline.evidence > DECISIVE
+        if length < RESOLVED or (better and (hidden or _has_core(window, point))):
             return point
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
     marked = 2 * family.radius > FEATURELESS * width and family.contrast(outline.solution.body) > MARKED

@@ -20,8 +20,7 @@ POINT_RADIUS = 0.7  # where the smoothed image of a point falls to half its heig
 FAINTEST_COMPANION = 0.04  # of the body's height or flux: a fainter point hardly bends the fit, and the search finds it
 LEAST_SNR = 10.0  # a fainter source cannot bend the PSF, nor show its size
 RIVAL = 1 / 3  # of the body's flux
-# The knots of real stars' first ring rise above it by up to this many times its level, and by 0.15 of the star's peak.
-BRIGHTEST_KNOT, HIGHEST_KNOT = 3.0, 0.2
+BRIGHTEST_KNOT = 3.0  # the knots of real stars' first ring rise above it by up to this many times its level
 
 
 def _as_moon(light: Array, top: tuple[int, int], width: float) -> Source | None:
@@ -62,8 +61,7 @@ def companions(smooth: Array, silhouette: Array, width: float) -> tuple[list[Sou
     for row, column in tops:
         top, part = (row - box.y0, column - box.x0), Box.around(column, row, room) & box
         gap, excess = outside[top], light[part.within(box)] - halo[part.within(box)]
-        knot = min(BRIGHTEST_KNOT * halo[top], HIGHEST_KNOT) * (gap < 2 * width)
-        if gap <= width or light[top] - halo[top] <= max(least, knot):
+        if gap <= width or light[top] - halo[top] <= least:
             continue
         if moon := _as_moon(excess, (row - part.y0, column - part.x0), width):
             bright = moon.flux > FAINTEST_COMPANION * own

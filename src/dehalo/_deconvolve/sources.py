@@ -38,8 +38,7 @@ def find_sources(
     found = survey(field, model.sources, least)
     rings = _with_rings(room, found.crests, model)
     sources = worth_modelling(field, found, least, most, on_trial=True)
-    # A bright source that is not subtracted bends the PSF on both sides, and leaves ridges that pass for a ring.
-    if (sources and (rings & ~room).any()) or sources != worth_modelling(field, found, least, most, on_trial=False):
+    if sources != worth_modelling(field, found, least, most, on_trial=False):
         found = survey(field, sources, least, found)
         sources = worth_modelling(field, found, least, most, on_trial=False)
         rings = rings & _with_rings(room, found.crests, model)

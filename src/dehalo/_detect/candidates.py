@@ -20,7 +20,7 @@ from dehalo._moons.errors import POINT_SKEW, spot_share
 from dehalo._moons.field import Field
 from dehalo._moons.matched import FILTER_RADIUS, RESPONSE_RADII
 from dehalo._moons.outliers import point_light, sharp_outliers
-from dehalo._moons.shapes import LIMB_ZONE, Kind
+from dehalo._moons.shapes import Kind
 from dehalo._moons.survey import NEAREST, Peak, Survey, is_settled, survey, worth_modelling
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.guard import breaking_down
@@ -127,7 +127,7 @@ def _kind(peak: Peak, field: Field, found: Survey, night: Array, edge: Array, fa
     if kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY):
         return kind
     trail = np.hypot(peak.shape.source.trail_x, peak.shape.source.trail_y)
-    if edge[pixel] - trail / 2 < (EDGE_ZONE if kind == Kind.MOON else LIMB_ZONE) * width:
+    if edge[pixel] - trail / 2 < EDGE_ZONE * width:
         return Kind.EDGE
     if field.limb[pixel] < NEAREST * width:
         return Kind.LIMB

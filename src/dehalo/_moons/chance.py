@@ -9,7 +9,6 @@ import numpy as np
 from dehalo._numerics.arrays import Array
 
 PEAK_RANKS = np.arange(5, 11)  # no asteroid is known to have five moons
-RANK_SCATTER = 0.06  # sigma: how far chance moves them
 SURE_SIGMA = 8.0  # a rarer peak is a source, and no sample of the noise
 LEVELS = np.linspace(2.0, 38.0, 721)
 
@@ -59,7 +58,7 @@ class Chance:
         if (seen := seen[seen < SURE_SIGMA]).size < PEAK_RANKS.max():
             return self
         expected = np.interp(np.log(self.total / (PEAK_RANKS - 1 / 3)), -np.log(_peak_density(LEVELS)), LEVELS)
-        excess = seen[PEAK_RANKS - 1] - expected - RANK_SCATTER
+        excess = seen[PEAK_RANKS - 1] - expected
         more = max(np.mean(excess * 6 / (expected**2 - 1)), 0)  # a skew adds (z^2 - 1) / 6 of itself
         return replace(self, skew=self.skew + np.float32(more))
 

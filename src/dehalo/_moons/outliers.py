@@ -64,5 +64,4 @@ def with_spill(outliers: Array, whitened: Array, spill: float) -> Array:
     share = np.maximum(spill, (size > STRONG_SIGMA) * rim / np.maximum(size, 1)).clip(0, 0.5)
     share *= share >= LEAST_SPILL
     spilt, far = share * size > 1, share**2 * size > 1
-    closed = round_each(np.minimum, round_each(np.maximum, spilt, corners=True), corners=True)  # gaps in a track
-    return outliers | closed | round_each(np.maximum, spilt) | round_each(np.maximum, far, corners=True)
+    return outliers | round_each(np.maximum, spilt) | round_each(np.maximum, far, corners=True)

@@ -111,7 +111,6 @@ def rivals_of(spectra: Spectra, width: float, whitened: Array) -> list[Rival]:
     thicknesses = [side for side in (1.0, 2.0) if side == 1 or side < 0.7 * width]
     return [
         *(Rival(Kind.HOT_PIXEL, COST["sharp"], box(side, side)) for side in (0.0, *thicknesses)),
-        Rival(Kind.HOT_PIXEL, COST["blot"], box(2, 2)),
         *(Rival(Kind.COSMIC_RAY, COST["blot"], disc(diameter)) for diameter in (3, 4.5, 6, 8)),
         *(Rival(Kind.STRIPE, COST["sharp"], box(4 * width, side)) for side in thicknesses),
         *(
