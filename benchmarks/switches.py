@@ -53,6 +53,7 @@ RULES = {
     "slid core": Rule(CORE, "_core_fit.start._centred", lambda best, psf, width: (best, psf)),
     "spectrum's shelf": Rule(CORE, "_core_fit.resolution.CLIFF", np.inf),
     "sharp start": Rule(CORE, "_core_fit.solve.HELD_STEPS", 0),
+    "misfit's allowance": Rule(CORE, "_core_fit.choice.MISFIT_COST", 0.0),
     "blunt point": Rule(CORE, "_core_fit.choice.BLUNTEST_CORE", np.inf),
     "second free round": Rule(HALO, "_deconvolve.blind.FREE_ROUNDS", 1),
     "sky's slope": Rule(HALO, "_deconvolve.weights._slope_of", np.zeros_like),

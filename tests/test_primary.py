@@ -1,6 +1,7 @@
 """What the primary is taken for, and that the answer does not depend on how the frame was saved."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.band import Band
-from dehalo._core_fit.choice import Fitted
+from dehalo._core_fit.choice import Fitted, _gain
 from dehalo._core_fit.joint import Joint, Pixels
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.start import _centred, fit_core
@@ -68,6 +69,16 @@ def airy_star(obscuration, seed):
     star = fft.fftshift(fft.irfft2(transfer))
     star = 0.8 * star + 0.2 * ndimage.gaussian_filter(star, 9)
     return add_noise(np.maximum(star * 4e5 / star.max(), 0), SMALL, np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize(("left", "before", "wins"), [(0.0, 0.0, True), (0.1, 0.1, False), (0.1, 0.2, True)])
+def test_a_freer_model_must_gain_more_than_the_pixels_cost_that_both_leave_unexplained(left, before, wins):
+    window = SimpleNamespace(pixels=SimpleNamespace(rows=np.arange(1000)))
+    free, plain = (
+        SimpleNamespace(evidence=z, solution=SimpleNamespace(unexplained=share))
+        for z, share in ((100, left), (0, before))
+    )
+    assert (_gain(window, free, plain) > 0) == wins
 
 
 def test_a_bright_diffraction_ring_is_no_limb():

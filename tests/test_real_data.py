@@ -10,6 +10,7 @@ from test_primary import assert_one_answer
 
 import dehalo
 from dehalo._campaign.calibration import calibrate
+from dehalo._core_fit.start import fit_core
 from dehalo._numerics.arrays import Box
 from dehalo._readers.ephemeris import read_ephemeris
 from dehalo._workflow.plan import make_plan
@@ -67,6 +68,14 @@ def test_a_moon_beside_hertha_is_not_hidden_by_the_noise_that_it_makes(real_data
     psf = ndimage.shift(alone.psf, np.subtract((y, x), np.array(image.shape) // 2))
     (moon,) = dehalo.reduce_frame(image + alone.object.sum() * 10 ** (-0.4 * dmag) * psf).moons
     assert (moon["x"], moon["y"], moon["dmag"]) == pytest.approx((x, y, dmag), abs=0.6)
+
+
+def test_the_joined_speckles_of_a_poorly_corrected_star_are_no_body(real_data, tmp_path):
+    plan = make_plan(settings(inputs=[real_data / "nirc2-raw"]), tmp_path)
+    recipes = [recipe["inputs"] for key, recipe in plan.recipes.items() if key.endswith("/calibrate")]
+    cores = [fit_core(calibrate(recipe, crop=None).frame, diffraction_px=3.2) for recipe in recipes]
+    assert sum(core.nature == "point" for core in cores) >= 2
+    assert all(core.limb is None or core.limb.radii.max() < 4 for core in cores)
 
 
 def test_raw_nirc2_dithers_leave_the_star_in_place_and_a_flat_sky(real_data, tmp_path):

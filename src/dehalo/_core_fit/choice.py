@@ -12,7 +12,7 @@ from scipy.spatial import distance
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.joint import Body, Joint, Pixels, Point, moon_height
 from dehalo._core_fit.result import Limb, Nature
-from dehalo._core_fit.solve import Solution, solve
+from dehalo._core_fit.solve import MISFIT_COST, Solution, solve
 from dehalo._core_fit.spots import Spotted, holding
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box, reframe
@@ -114,17 +114,15 @@ def _as_point(window: Window, family: Airless, rival: Fitted) -> Fitted:
 
 
 def _as_featured(telescope: Telescope, outline: Fitted, lobes: Array) -> Fitted:
-    """The start of a free image. Unless a spot shows the PSF, the outline's speckles have taken up the features,
-    and its core any haze. So the true core may be as sharp as the telescope allows, and the doubt says so.
+    """The start of a free image. The outline's PSF has taken up any haze.
+
+    So the true core may be as sharp as the telescope allows, and the doubt says so.
     """
-    psf = outline.solution.psf.copy()
-    if not (outline.spots or lobes.any()):
-        psf[Telescope.SMOOTH :] = 0
+    sharpest = outline.solution.psf.copy()
+    sharpest[0], sharpest[Telescope.JITTER] = min(sharpest[0], 0), (np.log(1e-6), 0, 0)
     body = outline.body + lobes * np.median(outline.body[outline.body > 0])
-    solution, sharpest = replace(outline.solution, psf=psf), psf.copy()
-    sharpest[0], sharpest[Telescope.JITTER] = min(psf[0], 0), (np.log(1e-6), 0, 0)
-    doubt = _doubt_between(telescope, solution, sharpest)
-    return replace(outline, nature=Nature.FEATURED, body=body, solution=solution, doubt=doubt)
+    doubt = _doubt_between(telescope, outline.solution, sharpest)
+    return replace(outline, nature=Nature.FEATURED, body=body, doubt=doubt)
 
 
 def is_hidden(body: Array, saturated: Array) -> bool:
@@ -145,6 +143,16 @@ def _sharpest_spot(window: Window, alone: Fitted) -> tuple[float, float]:
     height = narrow @ signal / narrow.sum(1) - wide @ signal / wide.sum(1)
     x, y = places[np.argmax(np.where(whole & (outside > width), height, -np.inf))].tolist()
     return x, y
+
+
+def _gain(window: Window, free: Fitted, plain: Fitted) -> float:
+    """The logarithm of the evidence for a `free` model over a `plain` one.
+
+    Where both misfit alike, as under a poorly corrected PSF, any freedom gains about what the unexplained pixels cost.
+    That much does not count, unless the free model explains as many pixels as it leaves.
+    """
+    left, explained = free.solution.unexplained, max(plain.solution.unexplained - free.solution.unexplained, 0)
+    return free.evidence - plain.evidence - MISFIT_COST * max(left - explained, 0) * window.pixels.rows.size
 
 
 def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> Fitted:
@@ -202,7 +210,7 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
     length = _length(family, outline, width)
     if (hidden := is_hidden(outline.body, saturated)) or length < WIDEST_POINT:
         point = _as_point(window, family, outline)
-        better = point.evidence - outline.evidence > DECISIVE
+        better = _gain(window, outline, point) < -DECISIVE
         if length < RESOLVED or (better and (hidden or _has_core(window, point))):
             return point
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.

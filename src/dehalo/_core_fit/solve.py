@@ -16,6 +16,7 @@ from dehalo._core_fit.joint import Joint, Pixels
 from dehalo._numerics.arrays import Array, positive_factor
 
 FREEDOM = 4.0  # of Student's t, for the pixels and the speckles: its tails leave room for moons and defects
+MISFIT_COST = (FREEDOM + 1) / 2 * np.log1p(FREEDOM)  # the least that an unexplained pixel takes from ln L
 MODEL_ERRORS = np.geomspace(0.003, 0.3, 14)  # of the light. No flat field is better than the first.
 FIRST_MODEL_ERROR = 0.02
 FIRST_CONTRASTS = 0.5, 0.1  # of the speckles and of the albedo, to start from
