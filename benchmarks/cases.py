@@ -14,13 +14,14 @@ from sequences import camera_for, read_stars
 
 from dehalo._calibrate.quality import empty_pixels
 from dehalo._detect.candidates import Detection
-from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.points import Stamp
 from dehalo._readers.fits_pixels import find_image, read_plane
 from dehalo._simulate.scene import Scene, expose, make_body
 
 Moon = tuple[float, float, float]  # x, y and dmag
 BINARIES, PAIRS = (0.7, 1.6, 2.8), (3.5, 5.0, 8.0)  # the primary's diameter in FWHM
+APERTURE = 100  # px of radius, which hold the halo of a star
 
 
 @dataclass(frozen=True)
@@ -99,16 +100,32 @@ def degraded(image: Array, rng: np.random.Generator) -> dict[str, Array]:
     }
 
 
+def above_sky(image: Array, x: float, y: float, reach: float) -> Array:
+    """The light within `reach` of (x, y), less the median just beyond."""
+    radius = Box.of(image.shape).radius(x, y)
+    return np.nan_to_num(image - np.nanmedian(image[(radius > reach) & (radius < 1.2 * reach)])) * (radius < reach)
+
+
+def raw_star(path: str) -> Array:
+    """A star's own pixels within the `APERTURE`, centred, with a sum of one. No fit of ours shapes them."""
+    image = read_plane(path, find_image(path)).astype(float)
+    smooth = ndimage.gaussian_filter(ndimage.median_filter(np.nan_to_num(image), 3), 1)
+    x, y = centroid(np.maximum(smooth - 0.6 * smooth.max(), 0), whole := Box.of(image.shape))
+    star = ndimage.shift(above_sky(image, x, y, APERTURE), (round(y) - y, round(x) - x))
+    return reframe(star, whole, Box.around(x, y, APERTURE)) / star.sum()
+
+
 def with_moons(image: Array, star: Array, rng: np.random.Generator) -> tuple[Array, tuple[Moon, ...]]:
-    """Three moons, each 1.5 mag above the frame's 95% limit. `star` is centred, and sums to one."""
+    """Three images of a `raw_star`, each 1.5 mag above the frame's 95% limit. Their dmag is that of apertures."""
     found, moons, whole = reduce(image)[2], [], Box.of(image.shape)
     primary, limits = found.primary, found.limits
     image = np.where(empty_pixels(image), np.nan, image)  # a blank border gets no light
+    flux = above_sky(image, primary.x, primary.y, APERTURE + primary.diameter / 4).sum()
     for turn, distance in zip(rng.uniform(0, 7) + np.array([0, 1.9, 4.5]), (4, 6.5, 9), strict=True):
         place = (primary.diameter / 2 + distance * primary.psf_fwhm) * np.exp(1j * turn)
         x, y = primary.x + place.real, primary.y + place.imag
         dmag = float(np.interp(abs(place), limits.separation, limits.dmag_95)) - 1.5
-        image += primary.flux * 10 ** (-0.4 * dmag) * Stamp(x, y, whole, Box.centred(star.shape)).image(star)
+        image += flux * 10 ** (-0.4 * dmag) * Stamp(x, y, whole, Box.centred(star.shape)).image(star)
         moons.append((x, y, dmag))
     return image, tuple(moons)
 
@@ -116,15 +133,16 @@ def with_moons(image: Array, star: Array, rng: np.random.Generator) -> tuple[Arr
 def from_files(paths: list[str], psf: str | None, seed: int) -> Iterator[Case]:
     """A frame with a JSON file of the same name is taken as it is. Any other has no moon, and is cut and degraded.
 
-    That file has `diameter_px`, `others`, and `moons`, each with `x`, `y` and perhaps `dmag`.
+    That file has `diameter_px`, `others`, perhaps `diffraction_px`, and `moons`, each with `x`, `y` and perhaps `dmag`.
     """
-    rng, star = np.random.default_rng(seed), reduce(read_plane(psf, find_image(psf)))[1].psf_on_frame if psf else None
+    rng, star = np.random.default_rng(seed), raw_star(psf) if psf else None
     for path in paths:
         image, name = read_plane(path, find_image(path)).astype(float), Path(path).stem
         if (known := Path(path).with_suffix(".json")).exists():
             truth = json.loads(known.read_text())
             moons = tuple((moon["x"], moon["y"], moon.get("dmag", np.nan)) for moon in truth["moons"])
-            yield Case(name, image, moons, truth["diameter_px"], tuple(map(tuple, truth["others"])))
+            others = tuple(map(tuple, truth["others"]))
+            yield Case(name, image, moons, truth["diameter_px"], others, diffraction=truth.get("diffraction_px"))
             continue
         yield from (Case(name, one) for one in (image, recut(image, rng), recut(image, rng)))
         yield from (Case(f"any, {how}", one) for how, one in degraded(image, rng).items())

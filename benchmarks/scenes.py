@@ -183,7 +183,7 @@ KINDS: dict[str, tuple[Trouble, tuple[float, float]]] = {
 HEIGHTS = (3.0, 8.0), (10.0, 60.0)  # of the faint and the bright moon, over the noise and the speckles of a pixel
 
 
-def _moons(draft: Draft, light: Array, rng: Random) -> tuple[Moon, ...]:
+def faint_and_bright(draft: Draft, light: Array, rng: Random) -> tuple[Moon, ...]:
     """A body blurs its speckles, so their contrast falls as it grows."""
     camera, scene, whole, moons = draft.camera, draft.scene, Box.of(light.shape), list[Moon]()
     gap, contrast = scene.limb_distance() / camera.sampling, min(camera.sampling / (2 * camera.body_radius), 1) ** 1.5
@@ -205,7 +205,7 @@ def hard_scene(kind: str, stars: Array, rng: Random) -> Case:
     star = np.roll(np.rot90(rng.choice(stars), 2), 1, (0, 1)) if rng.random() < 0.5 else rng.choice(stars)
     draft = trouble(Draft(camera, Scene.of(camera, body, star), diameter(body) if size > 1.7 else None), rng)
     scene = replace(draft.scene, body=draft.scene.body * camera.peak / draft.scene.render().max())
-    moons = _moons(replace(draft, scene=scene), scene.render(draft.stars), rng)
+    moons = faint_and_bright(replace(draft, scene=scene), scene.render(draft.stars), rng)
     image = draft.spoil(expose(scene.render([*moons, *draft.stars]), camera, rng))
     others = tuple(star[:2] for star in draft.stars) if len(draft.stars) == 1 else ()  # a trail is no moon
     return Case(kind, image, moons, draft.size, others, (scene.photocentre[0], scene.photocentre[1]))
