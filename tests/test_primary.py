@@ -11,10 +11,13 @@ from test_bodies import CAMERA, MOON, assert_the_moon_alone, painted
 
 import dehalo
 from dehalo._calibrate.frame import prepare
+from dehalo._calibrate.primary import Edge, Sighting
+from dehalo._core_fit import choice
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.band import Band
 from dehalo._core_fit.choice import Fitted, _gain
 from dehalo._core_fit.joint import Joint, Pixels
+from dehalo._core_fit.limb import outermost_limb
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.start import _centred, fit_core
 from dehalo._core_fit.telescope import Telescope, airy_transfer
@@ -22,7 +25,7 @@ from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.body import diameter
-from dehalo._numerics.points import fwhm
+from dehalo._numerics.points import Source, fwhm
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, add_noise, expose, make_body
 
@@ -79,6 +82,22 @@ def test_a_freer_model_must_gain_more_than_the_pixels_cost_that_both_leave_unexp
         for z, share in ((100, left), (0, before))
     )
     assert (_gain(window, free, plain) > 0) == wins
+
+
+@pytest.mark.parametrize(("blur", "kept"), [(0.2, True), (30.0, False)])
+def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(monkeypatch, blur, kept):
+    alone, both = SimpleNamespace(evidence=0), SimpleNamespace(evidence=500, moons=(Source(9, 9, 0.1, blur=blur),))
+    monkeypatch.setattr(choice, "_sharpest_spot", lambda *_: (9.0, 9.0))
+    monkeypatch.setattr(choice, "_as_airless", lambda *_: both)
+    window = choice.Window(Box.of((32, 32)), None, SimpleNamespace(diffraction=3.0), 1.0)
+    assert (choice._with_moon(window, None, None, alone) is both) == kept
+
+
+def test_the_end_of_the_frame_is_no_limb_of_a_halo_that_fills_it():
+    radius = Box.centred((120, 120)).radius()
+    light, edge = (radius < 20) + 0.9 * np.exp(-radius / 30), Edge(0.9, 20, 4, 1)
+    seen = Sighting(ndimage.gaussian_filter(light, 1.5, mode="nearest"), edge, radius < 20)
+    assert outermost_limb(seen, radius < 0, 3.0, 1e-4)[1].sum() < 1.2 * seen.mask.sum()
 
 
 def test_a_bright_diffraction_ring_is_no_limb():

@@ -76,6 +76,7 @@ def test_the_joined_speckles_of_a_poorly_corrected_star_are_no_body(real_data, t
     cores = [fit_core(calibrate(recipe, crop=None).frame, diffraction_px=3.2) for recipe in recipes]
     assert sum(core.nature == "point" for core in cores) >= 2
     assert all(core.limb is None or core.limb.radii.max() < 4 for core in cores)
+    assert all(core.doubt > 0.1 for core in cores)  # the one that passes for a small body says that it may be a point
 
 
 def test_raw_nirc2_dithers_leave_the_star_in_place_and_a_flat_sky(real_data, tmp_path):

@@ -193,7 +193,7 @@ def _from_any_start(window: Window, starts: Sequence[Start], first: Fitted) -> t
 def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:
     """Markings can stand in for a wrong limb, so a fit that needs them is tried from the other `starts` too.
 
-    Beside a short body the light left over is more likely a moon, which a wider outline would swallow.
+    Beside a short body the light left over is more likely a moon, or a speckle, which a wider outline would swallow.
     """
     family, values = starts[0]
     first = _as_airless(window, family, values, spots)
@@ -213,6 +213,8 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
         better = _gain(window, outline, point) < -DECISIVE
         if length < RESOLVED or (better and (hidden or _has_core(window, point))):
             return point
+        if better:  # only its blunt PSF speaks against the point, and a poor correction can give that
+            outline = replace(outline, doubt=_doubt_between(window.telescope, outline.solution, point.solution.psf))
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
     marked = 2 * family.radius > FEATURELESS * width and family.contrast(outline.solution.body) > MARKED
     if spots or lobes.any() or (marked and outline.solution.unexplained > UNEXPLAINED):

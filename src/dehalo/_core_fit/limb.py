@@ -45,9 +45,10 @@ def _steepness(log_light: Array, region: Array, new: Array, blur: float) -> floa
     places = np.array(np.nonzero(region & new & ~ndimage.binary_erosion(region)))
     inward = np.array(np.gradient(ndimage.gaussian_filter(region.astype(float), blur)))[:, *places]
     steps = np.multiply.outer(blur * np.array([DEPTH, 1, 0.5, -0.5, -1, -DEPTH]), inward / (np.hypot(*inward) + 1e-9))
-    light = ndimage.map_coordinates(log_light, (places + steps).swapaxes(0, 1), order=1, mode="nearest")
+    light = ndimage.map_coordinates(log_light, (places + steps).swapaxes(0, 1), order=1, cval=np.nan)
     inside, across, outside = light[::2] - light[1::2]
-    return float(np.median(across / (np.abs(inside) + np.abs(outside) + 1e-9) * 2))
+    ratios = across / (np.abs(inside) + np.abs(outside) + 1e-9) * 2
+    return float(np.median(np.nan_to_num(ratios, nan=1)))  # the end of the frame is no step
 
 
 def outermost_limb(primary: Sighting, moons: Array, width: float, noise: float) -> tuple[float, Array]:
