@@ -94,10 +94,9 @@ def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(mo
 
 
 def test_the_end_of_the_frame_is_no_limb_of_a_halo_that_fills_it():
-    radius = Box.centred((120, 120)).radius()
-    light, edge = (radius < 20) + 0.9 * np.exp(-radius / 30), Edge(0.9, 20, 4, 1)
-    seen = Sighting(ndimage.gaussian_filter(light, 1.5, mode="nearest"), edge, radius < 20)
-    assert outermost_limb(seen, radius < 0, 3.0, 1e-4)[1].sum() < 1.2 * seen.mask.sum()
+    light = np.minimum(np.exp(-np.square(Box.centred((90, 90)).radius() / 25)), 0.6)
+    seen = Sighting(light, Edge(0.55, 20, 4, 1), light > 0.55)
+    assert np.array_equal(outermost_limb(seen, light < 0, 3.0, 1e-4)[1], seen.mask)
 
 
 def test_a_bright_diffraction_ring_is_no_limb():

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.convolve import smoothed
-from dehalo._numerics.peaks import segments
 from dehalo._numerics.robust import Zones, clipped_spread, median3
 
 # Lengths are in FWHM of the PSF.
@@ -48,19 +47,14 @@ def local_excess(sigma: Array, width: float) -> Array:
     return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
 
 
-def rough_patches(whitened: Array, use: Array, outliers: Array, width: float) -> Array:
-    """A factor of at least one where the pixels scatter more than elsewhere, or where `outliers` crowd.
-
-    One bad pixel says nothing of its neighbours. Among several, the rest are often unsound too.
-    """
+def rough_patches(whitened: Array, use: Array, width: float) -> Array:
+    """A factor of at least one where the pixels scatter more than elsewhere."""
     grain = np.square(whitened - median3(whitened * use)) * use
     usual = (
         float(np.median(grain[grain > 0][::7])) / 0.455 if (grain > 0).sum() > 7 else 1.0
     )  # the median of chi-squared
     local = smoothed(np.minimum(grain / np.float32(usual), CLIP**2), max(0.7 * width, 2.5))
-    labels, marks, side = segments(outliers), np.zeros(whitened.shape, np.float32), 2 * int(width) + 1
-    marks.flat[np.flatnonzero(labels)[np.unique(labels[labels > 0], return_index=True)[1]]] = side**2
-    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1) + np.maximum(ndimage.uniform_filter(marks, side) - 1.5, 0))
+    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1))
 
 
 def bright_speckles(contrast: Array, limb: Array, width: float, diameter: float, use: Array) -> Array:

@@ -125,7 +125,7 @@ def survey(
     whitened = residual * np.sqrt(
         everywhere / (1 + everywhere * field.eta * np.maximum(cleaned.light, 0, dtype=np.float32))
     )
-    rough = rough_patches(whitened, weight > 0, outliers, width)
+    rough = rough_patches(whitened, weight > 0, width)
     if field.resolved:  # beside a point, a moon is a bright speckle itself
         contrast = (field.data - cleaned.light - residual) / np.maximum(field.halo, 1e-9) - 1
         excess = bright_speckles(contrast, field.limb, width, field.diameter, matched.searched & (field.fade > 0))
