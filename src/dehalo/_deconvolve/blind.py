@@ -29,7 +29,6 @@ from dehalo._psf.prior import Rings
 # On a soft edge the best fit is no blur at all. So under a free object the peak of the PSF keeps its first shape.
 HELD_CORE, HELD_RADIUS = np.float32(1e4), 1.2  # the stiffness, and the radius in FWHM at which it has faded
 BRIGHT = 0.1  # of the disc's light: a free object is sought wherever the frame is brighter
-FREE_ROUNDS = 2  # each fits the halos under the last object
 FREE_STEPS = 40  # for a free object to grow from the outline
 MOST_STARTS = 4  # a ring shows first where the halo is faint, and then nearer to the limb
 
@@ -79,15 +78,12 @@ def _freed(frame: Frame, data: Data, noise: Noise, core: Core, settings: Setting
     wide = ndimage.binary_propagation(lit, mask=lit | (smoothed(smooth, 1.5) > BRIGHT * np.median(smooth[lit])))
     box = Box.holding(wide).grown(2) & Box.of(lit.shape)
     room, first = wide[box.slices], core.body[box.slices]
-    for _ in range(FREE_ROUNDS):
-        model, level = _first_model(frame, data, noise, core, box), np.float32(plateau(core.body))
-        model = replace(model, body=model.body + np.float32(1e-6) * room)
-        weights = weigh(data, model, noise, 1.0)
-        model = fit_object(data, model, weights, settings, Expected(first / level, room), FREE_STEPS)
-        kept = ndimage.binary_dilation(lit_parts(model, lit[box.slices]))
-        body = model.body * kept + np.float32(1e-6) * (kept | lit[box.slices])  # a dark band may yet show light
-        core = replace(core, body=reframe(body * level, box, Box.of(lit.shape)))
-    return core
+    model, level = _first_model(frame, data, noise, core, box), np.float32(plateau(core.body))
+    model = replace(model, body=model.body + np.float32(1e-6) * room)
+    model = fit_object(data, model, weigh(data, model, noise, 1.0), settings, Expected(first / level, room), FREE_STEPS)
+    kept = ndimage.binary_dilation(lit_parts(model, lit[box.slices]))
+    body = model.body * kept + np.float32(1e-6) * (kept | lit[box.slices])  # a dark band may yet show light
+    return replace(core, body=reframe(body * level, box, Box.of(lit.shape)))
 
 
 def _start(frame: Frame, data: Data, noise: Noise, core: Core, rings: Array, settings: Settings) -> tuple[Task, Fit]:

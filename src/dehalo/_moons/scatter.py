@@ -9,14 +9,13 @@ from scipy import ndimage
 
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.convolve import smoothed
-from dehalo._numerics.robust import Zones, clipped_spread, median3
+from dehalo._numerics.robust import Zones, clipped_spread
 
 # Lengths are in FWHM of the PSF.
 SAMPLES_PER_AREA = 3.0  # independent samples of a filtered map's variance, in a square FWHM
 LEAST_AREA = 25.0  # of a zone
 LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
 LOCAL_CHANCE = 1.17  # a local spread up to this is chance
-ROUGH_CHANCE = 1.5  # a local variance of the pixels up to this is chance
 SPECKLE_FREEDOM = 4.0  # as in the fit of the core
 CLIP = 4.0  # sigma: higher peaks may be moons
 
@@ -45,16 +44,6 @@ def local_excess(sigma: Array, width: float) -> Array:
         total = smoothed(np.minimum(square, 9 * spread**2), LOCAL_WINDOW * width) + 0.02
         spread = np.maximum(np.sqrt(total / count), 1)
     return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
-
-
-def rough_patches(whitened: Array, use: Array, width: float) -> Array:
-    """A factor of at least one where the pixels scatter more than elsewhere."""
-    grain = np.square(whitened - median3(whitened * use)) * use
-    usual = (
-        float(np.median(grain[grain > 0][::7])) / 0.455 if (grain > 0).sum() > 7 else 1.0
-    )  # the median of chi-squared
-    local = smoothed(np.minimum(grain / np.float32(usual), CLIP**2), max(0.7 * width, 2.5))
-    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1))
 
 
 def bright_speckles(contrast: Array, limb: Array, width: float, diameter: float, use: Array) -> Array:
