@@ -76,6 +76,7 @@ RULES = {
     "sources' speckles": Rule(HALO, "_moons.field.stray_variance", lambda *_: 0.0),
     "sources' skew": Rule(HALO, "_moons.errors.EXPONENTIAL_SKEW", 0.0),
     "spots' skew": Rule(HALO, "_moons.errors.spot_share", lambda field, error: 0 * error),
+    "rough patches": Rule(HALO, "_moons.survey.rough_patches", lambda whitened, *_: np.ones_like(whitened)),
     "bright speckles": Rule(HALO, "_moons.survey.bright_speckles", lambda contrast, *_: np.ones_like(contrast)),
     "points' tops": Rule(HALO, "_deconvolve.blind.point_light", lambda signal, _: 0 * signal),
     "spill": Rule(HALO, "_moons.outliers.with_spill", lambda outliers, *_: outliers),

@@ -9,13 +9,15 @@ from scipy import ndimage
 
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.convolve import smoothed
-from dehalo._numerics.robust import Zones, clipped_spread
+from dehalo._numerics.peaks import segments
+from dehalo._numerics.robust import Zones, clipped_spread, median3
 
 # Lengths are in FWHM of the PSF.
 SAMPLES_PER_AREA = 3.0  # independent samples of a filtered map's variance, in a square FWHM
 LEAST_AREA = 25.0  # of a zone
 LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
 LOCAL_CHANCE = 1.17  # a local spread up to this is chance
+ROUGH_CHANCE = 1.5  # a local variance of the pixels up to this is chance
 SPECKLE_FREEDOM = 4.0  # as in the fit of the core
 CLIP = 4.0  # sigma: higher peaks may be moons
 
@@ -44,6 +46,21 @@ def local_excess(sigma: Array, width: float) -> Array:
         total = smoothed(np.minimum(square, 9 * spread**2), LOCAL_WINDOW * width) + 0.02
         spread = np.maximum(np.sqrt(total / count), 1)
     return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
+
+
+def rough_patches(whitened: Array, use: Array, outliers: Array, width: float) -> Array:
+    """A factor of at least one where the pixels scatter more than elsewhere, or where `outliers` crowd.
+
+    One bad pixel says nothing of its neighbours. Among several, the rest are often unsound too.
+    """
+    grain = np.square(whitened - median3(whitened * use)) * use
+    usual = (
+        float(np.median(grain[grain > 0][::7])) / 0.455 if (grain > 0).sum() > 7 else 1.0
+    )  # the median of chi-squared
+    local = smoothed(np.minimum(grain / np.float32(usual), CLIP**2), max(0.7 * width, 2.5))
+    labels, marks, side = segments(outliers), np.zeros(whitened.shape, np.float32), 2 * int(width) + 1
+    marks.flat[np.flatnonzero(labels)[np.unique(labels[labels > 0], return_index=True)[1]]] = side**2
+    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1) + np.maximum(ndimage.uniform_filter(marks, side) - 1.5, 0))
 
 
 def bright_speckles(contrast: Array, limb: Array, width: float, diameter: float, use: Array) -> Array:
