@@ -16,6 +16,7 @@ from dehalo._core_fit import choice
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.band import Band
 from dehalo._core_fit.choice import Fitted, _gain
+from dehalo._core_fit.companions import lobes_or_moons
 from dehalo._core_fit.joint import Joint, Pixels
 from dehalo._core_fit.limb import outermost_limb
 from dehalo._core_fit.resolution import measure_resolution
@@ -91,6 +92,13 @@ def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(mo
     monkeypatch.setattr(choice, "_as_airless", lambda *_: both)
     window = choice.Window(Box.of((32, 32)), None, SimpleNamespace(diffraction=3.0), 1.0)
     assert (choice._with_moon(window, None, None, alone) is both) == kept
+
+
+@pytest.mark.parametrize(("radius", "flux", "lobe"), [(10, 0.6, True), (10, 0.2, False), (4, 0.6, False)])
+def test_a_disc_that_rivals_the_body_is_a_lobe_though_the_first_edge_missed_it(radius, flux, lobe):
+    disc = Source(40, 30, flux, blur=radius**2 / 4)
+    lobes, near, far = lobes_or_moons(np.zeros((64, 64), bool), [disc], [], 3.0)
+    assert (lobes[30, 40], near, far) == (lobe, [] if lobe else [disc], [])
 
 
 def test_the_end_of_the_frame_is_no_limb_of_a_halo_that_fills_it():

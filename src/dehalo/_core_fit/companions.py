@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from dehalo._calibrate.primary import TWIN_GAP, radial_profile
+from dehalo._core_fit.choice import WIDEST_POINT
 from dehalo._core_fit.spots import MOST_SPOTS
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.convolve import frequencies
@@ -73,19 +74,24 @@ def companions(smooth: Array, silhouette: Array, width: float) -> tuple[list[Sou
     return near[:MOST_SPOTS], far[:MOST_SPOTS]
 
 
-def lobes_or_moons(lobes: Array, moons: list[Source], width: float) -> tuple[Array, list[Source]]:
+def lobes_or_moons(
+    lobes: Array, near: list[Source], far: list[Source], width: float
+) -> tuple[Array, list[Source], list[Source]]:
     """A separate part of the silhouette is a moon if that moon's image fills it. Otherwise the moon is a spot on it.
 
-    A disc that rivals the body stays a lobe. The two may be the horns of a crescent, and of true twins either could be
-    taken for the primary, which would turn the moon's offset round from one frame to the next.
+    A near disc that rivals the body is a lobe. The two may be the horns of a crescent, and of true twins either could
+    be taken for the primary, which would turn the moon's offset round from one frame to the next.
     """
     labels, whole = segments(lobes), Box.of(lobes.shape)
-    for moon in moons:
-        if label := labels[whole.nearest(moon.x, moon.y)]:
-            own, rival = labels == label, moon.radius > width and moon.flux > RIVAL
-            if not rival and np.median(whole.radius(moon.x, moon.y)[own]) < moon.radius + width:
-                lobes = lobes & ~own
-    return lobes, [moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]]
+    for moon in (*near, *far):
+        radius, label = whole.radius(moon.x, moon.y), labels[whole.nearest(moon.x, moon.y)]
+        rival = moon.radius > width and moon.flux > RIVAL
+        if rival and not label and moon in near and 2 * moon.radius > WIDEST_POINT * width:  # no point is so blurred
+            lobes = lobes | (radius < moon.radius)
+        elif label and not rival and np.median(radius[labels == label]) < moon.radius + width:
+            lobes = lobes & (labels != label)
+    near, far = ([moon for moon in moons if not lobes[whole.nearest(moon.x, moon.y)]] for moons in (near, far))
+    return lobes, near, far
 
 
 def fitted_alone(moon: Source, signal: Array, good: Array, psf: Array, width: float) -> Source | None:

@@ -59,9 +59,7 @@ def _parts(
     level, silhouette = outermost_limb(replace(primary, smooth=smooth), discs, width, noise)
     if ((mask := _largest_part(silhouette)) != first).any():
         near, far = companions(smooth, mask, width)
-    lobes, near = lobes_or_moons(silhouette & ~mask, near, width)
-    lobes, far = lobes_or_moons(lobes, far, width)
-    return level, mask, lobes, near, far
+    return level, mask, *lobes_or_moons(silhouette & ~mask, near, far, width)
 
 
 def _wider(smooth: Array, mask: Array, width: float) -> Array:

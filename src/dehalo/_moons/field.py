@@ -131,8 +131,17 @@ class Field:
 
     @cached_property
     def pointedness(self) -> float:
-        """How much of a point's contrast and skew the speckles keep. Each sums those of `(D / FWHM)^2` points."""
-        return min(self.width / self.diameter, 1)
+        """How much of a point's skew the speckles keep: most under a small body, or under a bright spot on a disc.
+
+        In the map, a speckle is the body blurred twice by the PSF's core: by the telescope, and by the filter.
+        """
+        margin, sigma = int(3 * self.width), np.sqrt(2) * self.width / FWHM_PER_SIGMA
+
+        def skew(body: Array) -> float:
+            detail = ndimage.gaussian_laplace(np.pad(body, margin), sigma)
+            return float((detail**3).sum() / np.square(detail).sum() ** 1.5)
+
+        return min(max(self.width / self.diameter, skew(self.body) / skew(np.ones((1, 1)))), 1)
 
     @property
     def blur_error(self) -> float:
