@@ -56,7 +56,7 @@ RULES = {
     "misfit's allowance": Rule(CORE, "_core_fit.choice.MISFIT_COST", 0.0),
     "blunt point": Rule(CORE, "_core_fit.choice.BLUNTEST_CORE", np.inf),
     "sky's slope": Rule(HALO, "_deconvolve.weights._slope_of", np.zeros_like),
-    "flux's cap": Rule(HALO, "_moons.survey.SHARPEST", 1e9),
+    "flux's cap": Rule(HALO, "_moons.errors.SHARPEST", 1e9),
     "own photons": Rule(HALO, "_moons.errors.PHOTON_EXCESS", 0.0),
     "calm colour": Rule(HALO, "_moons.matched.STANDS_OUT", 1e9),
     "dim ghosts": Rule(HALO, "_moons.field.BRIGHTEST_GHOST", 0.0),

@@ -66,8 +66,12 @@ def measure_noise(data: Data, model: Model, weights: Weights, first: Noise) -> W
     """Refit the noise to the residuals, and weigh again."""
     residual = model.residual(data)
     # On the body the residuals hold markings that the object's prior smoothed away.
+    quiet = stray_variance(model.grid, model.psf, model.width, model.sources) < first.variance(model.light)
     clear = data.good & (model.limb > model.width)
     clear = clear if clear.sum() > LEAST_PIXELS else data.good
+    if (clear := clear & quiet).sum() < min(LEAST_PIXELS, data.good.sum() / 2):
+        # A star's speckles cover the frame. They have their own variance, and must not count as noise too.
+        return weigh(data, model, weights.noise, weights.correlation)
     noise = fit_noise(model.light[clear], residual[clear], floor=1e-5)
     noise = replace(
         noise,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -9,10 +10,11 @@ import numpy as np
 
 from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
-from dehalo._moons.field import Cleaned, Field, stray_variance
+from dehalo._moons.field import SHARPEST, Cleaned, Field, stray_variance
 from dehalo._moons.kinship import from_twins, round_sources
 from dehalo._moons.matched import MatchedFilter
 from dehalo._moons.scatter import Scatter, measure_scatter
+from dehalo._moons.shapes import LONGEST_TRAIL
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.points import Source
@@ -73,7 +75,8 @@ def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux:
     error = rough / np.sqrt(matched.information)
     scatter = measure_scatter(flux / error, field.limb, field.width, matched.searched)
     own = error * scatter.spread
-    flux = flux.copy()
+    # Where the speckles leave almost nothing of a moon, a small misfit passes for more light than there is.
+    flux = np.minimum(flux, math.hypot(SHARPEST, LONGEST_TRAIL) * field.most_flux + NULL_SIGMA * own)
     _clear_cores(field, matched, cleaned.sources, flux, own)
     flux = _with_sources(flux, matched, cleaned.sources)
     wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
@@ -102,7 +105,7 @@ def chances(field: Field, cleaned: Cleaned, matched: MatchedFilter, errors: Erro
         field.pointedness * np.sqrt(matched.speckled), spot_share(field, errors.own)
     )
     # The speckles of sources are those of a point. The weight is the mean under a peak, whose own pixel may be masked.
-    far = matched.weight * stray_variance(field.grid, field.smooth_psf, width, cleaned.sources)
+    far = matched.weight * stray_variance(field.grid, field.smooth_psf, width, cleaned.sources, 0.0)
     near = np.nan_to_num(1 - np.square(errors.own / errors.wider))
     skew = np.fmax(skew, EXPONENTIAL_SKEW * np.minimum(2 * far * (1 - matched.speckled) + near, 1))
     length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)

@@ -26,6 +26,7 @@ from dehalo._psf.step import SETTLED, Estimate, PsfProblem
 FAINTEST_HALO = 1.0  # times the noise of a pixel
 FADE, STRUCTURED = 5.0, 40.0  # FWHM. The second is twice the control radius of an extreme adaptive optics.
 STRAY_CONTRAST = 0.6  # of a point's speckles over its halo, as white noise of the same power
+CORE_ERROR = 0.007
 FULL_STEPS, ROUGH_STEPS = 20, 10  # of the speckles' fit: to measure a source, and to find one or to probe
 SHARPEST = 1.5  # how far the fitted PSF's peak may stand above a moon's of the same flux
 BRIGHTEST_GHOST = 0.25  # of the body's surface brightness
@@ -195,12 +196,17 @@ def light_of(grid: Grid, sources: tuple[Source, ...], psf: Array) -> Array | flo
     return grid.convolve(grid.with_sources(np.zeros(1, np.complex64), sources), psf) if sources else 0.0
 
 
-def stray_variance(grid: Grid, psf: Array, width: float, sources: tuple[Source, ...]) -> Array | float:
-    """Sources have speckles of their own beyond their cores, which count as noise. So does a resolved one's shape."""
+def stray_variance(
+    grid: Grid, psf: Array, width: float, sources: tuple[Source, ...], core_error: float = CORE_ERROR
+) -> Array | float:
+    """Point sources have speckles of their own, and no core is known to better than a percent. Both count as noise.
+
+    So does the shape of a resolved one.
+    """
     if not sources:
         return 0.0
     radius = grid.offsets.radius() / np.float32(width)
-    doubt = STRAY_CONTRAST * psf * np.clip(radius - 1.5, 0, 1)
+    doubt = psf * np.clip(STRAY_CONTRAST * (radius - 1.5), core_error, STRAY_CONTRAST)
     sharp = tuple(source.scaled(sharp_share(2 * source.radius, width)) for source in sources)
     discs = tuple(source for source in sources if source.dominant and source.is_resolved(width))
     return np.square(light_of(grid, sharp, doubt)) + (SHAPE_ERROR * light_of(grid, discs, psf)) ** 2
