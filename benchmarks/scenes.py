@@ -126,6 +126,12 @@ def field_star(draft: Draft, rng: Random) -> Draft:
     return replace(draft, stars=((place.real, place.imag, rng.uniform(-1, 4)),))
 
 
+def brighter_star(draft: Draft, rng: Random) -> Draft:
+    """Its speckles cover the frame."""
+    ((x, y, _),) = field_star(draft, rng).stars
+    return replace(draft, stars=((x, y, rng.uniform(-1.5, -0.5)),))
+
+
 def star_trail(draft: Draft, rng: Random) -> Draft:
     turn, dmag = _turn(rng), rng.uniform(6, 9)
     steps = np.linspace(-1, 1, 25) * rng.uniform(2.5, 6) * draft.camera.sampling
@@ -179,6 +185,7 @@ KINDS: dict[str, tuple[Trouble, tuple[float, float]]] = {
     "warm pixels": (warm_pixels, MIDDLING),
     "resampled": (resampled, MIDDLING),
     "noisy patch": (noisy_patch, MIDDLING),
+    "brighter star": (brighter_star, MIDDLING),
 }
 HEIGHTS = (3.0, 8.0), (10.0, 60.0)  # of the faint and the bright moon, over the noise and the speckles of a pixel
 
