@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage, signal
-from support import SMALL, searched
+from support import SMALL, deconvolved, searched
 
 import dehalo
 from dehalo._calibrate.frame import prepare
@@ -191,6 +191,11 @@ def test_a_named_source_is_the_primary():
 def test_a_brighter_star_is_not_the_primary_and_its_speckles_are_no_moons(seed):
     scene, image = with_a_star(seed)
     assert_the_moon_alone(dehalo.reduce_frame(image), scene, centre_px=1)
+
+
+def test_a_brighter_stars_speckles_do_not_count_as_the_noise_of_the_detector():
+    fit = deconvolved(prepare(with_a_star(5)[1]))
+    assert fit.noise.eta * fit.correlation == pytest.approx(1 / CAMERA.electrons_per_adu, rel=0.5)
 
 
 def test_a_masked_pixel_does_not_lower_the_threshold_among_a_stars_speckles():

@@ -60,6 +60,10 @@ def test_a_real_frame_gives_one_answer_however_it_is_cut(real_data, name):
     assert_one_answer(np.squeeze(fits.getdata(real_data / f"{name}.fits")), 3, point="star" in name)
 
 
+def test_a_patch_of_defects_beside_europa_is_no_moon(real_data):
+    assert len(dehalo.reduce_frame(fits.getdata(real_data / "europa" / "europa.fits")[1]).moons) == 0
+
+
 @pytest.mark.parametrize(("radius", "angle", "dmag"), [(9.6, 2.0, 4.7), (11.2, 5.0, 3.6)])
 def test_a_moon_beside_hertha_is_not_hidden_by_the_noise_that_it_makes(real_data, radius, angle, dmag):
     image = fits.getdata(real_data / "hertha" / "hertha-2008.fits")
