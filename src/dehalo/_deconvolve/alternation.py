@@ -105,7 +105,8 @@ def alternate(
 ) -> tuple[Model, int, bool]:
     """Steps 2 and 3 of the paper in turn. Returns the model, the count of alternations, and whether they converged.
 
-    The PSF pays for its departures from the one that it starts as, by its prior's `stiffness`.
+    The PSF pays for its departures from the one that it starts as, by its prior's `stiffness`. A change of its core
+    that is over the tolerance and larger than the last is not taken: the two have begun to pass blur to and fro.
     """
     window = Window.of(data, whole)
     data, model, offsets = window.data, window.model, window.model.grid.offsets
@@ -115,6 +116,8 @@ def alternate(
         model, duals = _object(data, model, weights, settings, expected, duals, OBJECT_STEPS)
         psf = psf_step(model.psf_problem(data, weights, prior, fit_background=False), PSF_STEPS).psf
         changes.append(_change(psf, model.psf, offsets, model.width))
+        if changes[-1] > max(min(changes), settings.tolerance):
+            break
         model = replace(model, psf=psf)
         if len(changes) >= CALM and max(changes[-CALM:]) <= settings.tolerance:
             return window.pasted(model, whole), len(changes), True
