@@ -101,6 +101,13 @@ def test_a_disc_that_rivals_the_body_is_a_lobe_though_the_first_edge_missed_it(r
     assert (lobes[30, 40], near, far) == (lobe, [] if lobe else [disc], [])
 
 
+def test_an_alternation_stops_unconverged_once_its_changes_grow(monkeypatch, scene):
+    changes = iter([0.3, 0.2, 0.4, 0.0, 0.0, 0.0, 0.0])
+    monkeypatch.setattr("dehalo._deconvolve.alternation._change", lambda *_: next(changes))
+    fit = deconvolved(prepare(scene.image))
+    assert (fit.alternations, fit.converged) == (3, False)
+
+
 def test_the_end_of_the_frame_is_no_limb_of_a_halo_that_fills_it():
     light = np.minimum(np.exp(-np.square(Box.centred((90, 90)).radius() / 25)), 0.6)
     seen = Sighting(light, Edge(0.55, 20, 4, 1), light > 0.55)
