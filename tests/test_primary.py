@@ -79,7 +79,7 @@ def airy_star(obscuration, seed):
 def test_a_freer_model_must_gain_more_than_the_pixels_cost_that_both_leave_unexplained(left, before, wins):
     window = SimpleNamespace(pixels=SimpleNamespace(rows=np.arange(1000)))
     free, plain = (
-        SimpleNamespace(evidence=z, solution=SimpleNamespace(unexplained=share))
+        SimpleNamespace(solution=SimpleNamespace(evidence=z, unexplained=share))
         for z, share in ((100, left), (0, before))
     )
     assert (_gain(window, free, plain) > 0) == wins
@@ -87,7 +87,8 @@ def test_a_freer_model_must_gain_more_than_the_pixels_cost_that_both_leave_unexp
 
 @pytest.mark.parametrize(("blur", "kept"), [(0.2, True), (30.0, False)])
 def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(monkeypatch, blur, kept):
-    alone, both = SimpleNamespace(evidence=0), SimpleNamespace(evidence=500, moons=(Source(9, 9, 0.1, blur=blur),))
+    alone = SimpleNamespace(solution=SimpleNamespace(evidence=0))
+    both = SimpleNamespace(solution=SimpleNamespace(evidence=500), moons=(Source(9, 9, 0.1, blur=blur),))
     monkeypatch.setattr(choice, "_sharpest_spot", lambda *_: (9.0, 9.0))
     monkeypatch.setattr(choice, "_as_airless", lambda *_: both)
     window = choice.Window(Box.of((32, 32)), None, SimpleNamespace(diffraction=3.0), 1.0)

@@ -67,10 +67,6 @@ class Fitted:
     spots: tuple[Source, ...] = ()  # in `body`
     moons: tuple[Source, ...] = ()  # not in it
 
-    @property
-    def evidence(self) -> float:
-        return self.solution.evidence
-
 
 def _with_spots(
     window: Window, body: Body, box: Box, first: Array, spots: Sequence[Source]
@@ -152,7 +148,8 @@ def _gain(window: Window, free: Fitted, plain: Fitted) -> float:
     That much does not count, unless the free model explains as many pixels as it leaves.
     """
     left, explained = free.solution.unexplained, max(plain.solution.unexplained - free.solution.unexplained, 0)
-    return free.evidence - plain.evidence - MISFIT_COST * max(left - explained, 0) * window.pixels.rows.size
+    misfit = MISFIT_COST * max(left - explained, 0) * window.pixels.rows.size
+    return free.solution.evidence - plain.solution.evidence - misfit
 
 
 def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> Fitted:
@@ -163,7 +160,7 @@ def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> 
     """
     moons = (*window.moons, Source(*_sharpest_spot(window, alone), FIRST_MOON))
     both = _as_airless(replace(window, moons=moons), family, first)
-    better = both.evidence - alone.evidence > 2 * DECISIVE  # on Hertha, a speckle gains up to 30
+    better = both.solution.evidence - alone.solution.evidence > 2 * DECISIVE  # on Hertha, a speckle gains up to 30
     return both if better and not both.moons[-1].is_resolved(window.telescope.diffraction) else alone
 
 
@@ -187,7 +184,7 @@ def _from_any_start(window: Window, starts: Sequence[Start], first: Fitted) -> t
     """
     fits = [(starts[0][0], first), (starts[1][0], _as_airless(window, *starts[1]))]
     fits += [(one, _as_airless(replace(window, plain=True), one, one.shrunk(values))) for one, values in starts]
-    return max(fits, key=lambda fit: (_has_core(window, fit[1]), fit[1].evidence))
+    return max(fits, key=lambda fit: (_has_core(window, fit[1]), fit[1].solution.evidence))
 
 
 def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:

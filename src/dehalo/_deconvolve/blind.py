@@ -77,10 +77,10 @@ def _freed(frame: Frame, data: Data, noise: Noise, core: Core, settings: Setting
     lit, smooth = core.body > 0, median3(data.signal)
     wide = ndimage.binary_propagation(lit, mask=lit | (smoothed(smooth, 1.5) > BRIGHT * np.median(smooth[lit])))
     box = Box.holding(wide).grown(2) & Box.of(lit.shape)
-    room, first = wide[box.slices], core.body[box.slices]
     model, level = _first_model(frame, data, noise, core, box), np.float32(plateau(core.body))
-    model = replace(model, body=model.body + np.float32(1e-6) * room)
-    model = fit_object(data, model, weigh(data, model, noise, 1.0), settings, Expected(first / level, room), FREE_STEPS)
+    expected = Expected(model.body, wide[box.slices])
+    model = replace(model, body=model.body + np.float32(1e-6) * wide[box.slices])
+    model = fit_object(data, model, weigh(data, model, noise, 1.0), settings, expected, FREE_STEPS)
     kept = ndimage.binary_dilation(lit_parts(model, lit[box.slices]))
     body = model.body * kept + np.float32(1e-6) * (kept | lit[box.slices])  # a dark band may yet show light
     return replace(core, body=reframe(body * level, box, Box.of(lit.shape)))

@@ -9,12 +9,14 @@ from scipy import ndimage
 
 from dehalo._deconvolve.model import Data, Model, Weights
 from dehalo._moons.field import Field
-from dehalo._moons.shapes import LIMB_ZONE, is_ridge
+from dehalo._moons.shapes import is_ridge
 from dehalo._moons.survey import survey, worth_modelling
 from dehalo._numerics.arrays import Array, centroid, opposite
 from dehalo._numerics.body import cover
 from dehalo._numerics.peaks import segments
 from dehalo._psf.prior import Rings
+
+LIMB_ZONE = 3.0  # FWHM: a ridge that stays this near the limb merely follows it
 
 
 def find_sources(

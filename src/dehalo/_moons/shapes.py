@@ -22,7 +22,6 @@ BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM
 RIDGE = LONGEST_TRAIL + 2  # FWHM: more than the diagonal of a box round the longest trail
 CREST_SIGMA = 2.5  # noise seldom joins up above this
-LIMB_ZONE = 3.0  # FWHM
 SHIFTS, FINE_SHIFTS = np.linspace(-1.5, 1.5, 7), np.linspace(-1.5, 1.5, 61)  # px
 
 
