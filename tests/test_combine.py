@@ -93,6 +93,16 @@ def test_a_peak_among_speckles_that_flare_is_less_rare_than_among_those_that_dip
     assert rarity(1) < 0.8 * rarity(-1)
 
 
+def test_a_track_that_lingers_among_flaring_speckles_is_less_rare_than_one_that_crosses_them():
+    def rarity(speed):
+        views = make_views(8, 3, [moon((300, 100), (0, speed), 12.0)], turn_deg=0)
+        for view, other in zip(views, make_views(8, 8), strict=True):
+            view.read().flux[...] += ERROR * (np.square(other.read().flux / ERROR) - 1)
+        return combine(views, replace(SETTINGS, max_speed_mas_min=8.0)).found[0].null.gaussian(12.0)
+
+    assert rarity(2.2) < 0.93 * rarity(7.0)
+
+
 def test_a_faint_track_that_flickers_is_less_rare_and_a_bright_one_is_still_a_moon():
     def best(snr, swing):
         def source(index, minute, geometry):

@@ -165,7 +165,8 @@ def null_of(frames: Frames, maps: Sequence[Maps], subtraction: Subtraction, trac
     lasting *= abs(track.mean(subtraction.kept(still, track.weight))) if lasting else 0
     noise = max(noise, lasting)
     skew = np.median([view.skew for view in frames.views]) * np.sqrt(overlap) * lasting / noise
-    skew = max(skew, _skewness(values) * np.sum(shares**3))
+    # A sum over n independent places keeps 1 / sqrt(n) of their skewness. Frames that share a place count as one.
+    skew = max(skew, _skewness(values) * np.sqrt(overlap))
     rare = np.minimum(shuffled_tail(terms), as_gaussian(LEVELS, skew, np.array(1e9)))
     rare = np.sqrt(freedom * np.log1p(rare**2 / freedom))  # Student's t, as the spread is measured
     rough = max(_restlessness(frames, maps, track) / spread / BESIDE_CHANCE, _flicker(track, kept), 1)
