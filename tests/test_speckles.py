@@ -11,7 +11,7 @@ from support import SMALL, deconvolved, moon_scene, searched, settings
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._detect.candidates import detect
-from dehalo._moons.kinship import from_twins
+from dehalo._moons.kinship import twins_variance
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Source
 from dehalo._simulate.optics import make_psf
@@ -87,11 +87,21 @@ def test_waffle_spots_are_no_moons_but_one_such_spot_is():
 def test_two_peaks_are_twins_only_round_a_spot_that_is_bright_enough_to_make_them(own_halo, twins):
     flux, spots = np.zeros((64, 64)), [Source(32, 32, own_halo), Source(5, 9, 1.0)]
     flux[32, [22, 42]] = 1
-    grid, error = SimpleNamespace(window=Box.of(flux.shape)), np.full(flux.shape, 0.05)
-    field = SimpleNamespace(
-        grid=grid, width=3.0, resolved=False, spots=spots, halo_of=lambda spot: spot.flux + 0 * flux
-    )
-    assert from_twins(field, flux, error).any() == twins
+    field = SimpleNamespace(resolved=False, spots=spots, halo_of=lambda spot: spot.flux + 0 * flux)
+    assert twins_variance(field, [(32, 22), (32, 42)], flux).any() == twins
+
+
+def test_a_peak_on_a_bright_stars_spike_is_less_significant_than_one_beside_it():
+    scene, star, rng = moon_scene(6, ()).scene, complex(15, 15), np.random.default_rng(1)
+
+    def snr_with_knots_along(direction):
+        knots = star + direction * np.r_[45:80:7, 100:112:7]
+        lit = [(knot.real, knot.imag, rng.uniform(5.8, 6.4)) for knot in knots]
+        image = noisy(scene.render([(star.real, star.imag, -1.0), (star.real + 90, star.imag, 4.5), *lit]))
+        peaks = dehalo.reduce_frame(image).candidates
+        return peaks["snr"][np.argmin(np.hypot(peaks["x"] - star.real - 90, peaks["y"] - star.imag))]
+
+    assert snr_with_knots_along(1) < 0.6 * snr_with_knots_along(1j)
 
 
 def test_the_six_uneven_spots_of_a_segmented_mirror_are_no_moons():

@@ -11,7 +11,7 @@ import numpy as np
 from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
 from dehalo._moons.field import SHARPEST, Cleaned, Field, stray_variance
-from dehalo._moons.kinship import from_twins, round_sources
+from dehalo._moons.kinship import from_kin, round_sources
 from dehalo._moons.matched import MatchedFilter
 from dehalo._moons.scatter import Scatter, measure_scatter
 from dehalo._moons.shapes import LONGEST_TRAIL
@@ -30,10 +30,10 @@ PHOTON_EXCESS = 2 / 3  # the mean of a Gaussian core under its own square, over 
 
 @dataclass(frozen=True)
 class Errors:
-    """A `flux` map and its rms: its `own`, `wider` by the speckles of bright sources, and in `total` by twins.
+    """A `flux` map and its rms: its `own`, `wider` by the speckles of bright sources, and in `total` by a peak's kin.
 
     `calm` leaves out what the patch adds, and half of what the contour adds. `scale` is the total over what the
-    weights lead one to expect.
+    weights lead one to expect, and `stray` the share of the variance that the sources' speckles make.
     """
 
     flux: Array
@@ -42,6 +42,7 @@ class Errors:
     total: Array
     calm: Array
     scale: Array
+    stray: Array
     scatter: Scatter
 
 
@@ -80,10 +81,13 @@ def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux:
     _clear_cores(field, matched, cleaned.sources, flux, own)
     flux = _with_sources(flux, matched, cleaned.sources)
     wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
-    total = np.sqrt(np.square(wider) + from_twins(field, flux, wider))
+    # The weight is the mean under a peak, whose own pixel may be masked.
+    stray = matched.weight * stray_variance(field.grid, field.smooth_psf, field.width, cleaned.sources, 0.0)
+    stray = np.minimum(2 * stray * (1 - matched.speckled), 1)
+    total = np.sqrt(np.square(wider) + from_kin(field, cleaned.sources, stray, flux, wider))
     contour = scatter.spread / scatter.excess
     calm = wider / (rough * scatter.excess * np.sqrt(np.maximum(contour / np.median(contour[::4, ::4]), 1)))
-    return Errors(flux, own, wider, total, calm, total / error, scatter)
+    return Errors(flux, own, wider, total, calm, total / error, stray, scatter)
 
 
 def own_photons(field: Field, matched: MatchedFilter, flux: Array) -> Array:
@@ -97,17 +101,16 @@ def spot_share(field: Field, error: Array) -> Array:
     return np.minimum(SPOT_CONTRAST * field.spot_halo / error, 1)
 
 
-def chances(field: Field, cleaned: Cleaned, matched: MatchedFilter, errors: Errors) -> tuple[Chance, Chance]:
+def chances(field: Field, matched: MatchedFilter, errors: Errors) -> tuple[Chance, Chance]:
     """The chance of a peak as the model has it, and with the tail that the map's own peaks show."""
     width, whole = field.width, field.grid.window
     # Where speckles are faint against the noise, it is their few brightest that show.
     skew = np.float32(POINT_SKEW) * np.fmax(
         field.pointedness * np.sqrt(matched.speckled), spot_share(field, errors.own)
     )
-    # The speckles of sources are those of a point. The weight is the mean under a peak, whose own pixel may be masked.
-    far = matched.weight * stray_variance(field.grid, field.smooth_psf, width, cleaned.sources, 0.0)
+    # The speckles of sources are those of a point.
     near = np.nan_to_num(1 - np.square(errors.own / errors.wider))
-    skew = np.fmax(skew, EXPONENTIAL_SKEW * np.minimum(2 * far * (1 - matched.speckled) + near, 1))
+    skew = np.fmax(skew, EXPONENTIAL_SKEW * np.minimum(errors.stray + near, 1))
     length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
     trials = trials_at(whole.radius(*field.centre), matched.searched, length)
     plain = Chance(skew, errors.scatter.freedom, trials, matched.searched.sum() / length**2)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
+
 import numpy as np
 from scipy import ndimage
 
 from dehalo._moons.field import Field
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
+from dehalo._numerics.points import Source
 
 # Lengths are in FWHM of the PSF.
 BRIGHT_SNR = 12.0  # a source this bright has speckles of its own above the noise
@@ -39,13 +42,41 @@ def round_sources(field: Field, flux: Array, error: Array) -> Array:
     return variance
 
 
-def from_twins(field: Field, flux: Array, error: Array) -> Array:
-    """The variance round each peak that has a twin, as it would if both were speckles of a point of the primary.
+def from_kin(field: Field, sources: tuple[Source, ...], stray: Array, flux: Array, error: Array) -> Array:
+    """The variance that each peak gains from its twins, and from a spike of the brightest of the `sources`.
+
+    `stray` is the share of the variance that is due to the speckles of those sources.
+    """
+    tops, whole = local_peaks(flux / error, TWIN_SIGMA, 2 * field.width)[:MOST_KIN], field.grid.window
+    gained, variance = twins_variance(field, tops, flux), np.zeros(flux.shape, np.float32)
+    if star := max(sources, key=attrgetter("flux"), default=None):
+        sigma = np.minimum(flux / error, BRIGHT_SNR)
+        gained += [spike_excess(sigma, top, star, field.width) * stray[top] * error[top] ** 2 for top in tops]
+    for (row, column), own in zip(tops, gained, strict=True):
+        near = (Box.around(column, row, int(field.width) + 1) & whole).slices
+        variance[near] = np.maximum(variance[near], own)
+    return variance
+
+
+def spike_excess(sigma: Array, top: tuple[int, int], star: Source, width: float) -> float:
+    """How far the variance of a map exceeds one along a `star`'s ray through a peak, clear of the peak itself.
+
+    Speckles are brighter on a diffraction spike, which is too narrow to raise the scatter of a patch.
+    """
+    peak = complex(*top[::-1])
+    ray = peak - complex(star.x, star.y)
+    steps = np.add.outer(np.arange(-abs(ray) / 2, abs(ray)), 1j * np.arange(-width, width))
+    places = peak + steps[np.abs(steps.real) > 2 * width] * np.exp(1j * np.angle(ray))
+    seen = ndimage.map_coordinates(sigma, [places.imag, places.real], order=0, cval=np.nan)
+    return max(float(np.nanmean(np.square(seen))) - 1, 0) if np.isfinite(seen).any() else 0.0
+
+
+def twins_variance(field: Field, tops: list[tuple[int, int]], flux: Array) -> Array:
+    """The variance of each peak that has a twin, as it would if both were speckles of a point of the primary.
 
     A small but resolved body or lobe is no point: its speckles have its shape, which tells them from moons.
     """
-    whole, variance = field.grid.window, np.zeros(flux.shape, np.float32)
-    tops = local_peaks(flux / error, TWIN_SIGMA, 2 * field.width)[:MOST_KIN]
+    twins = np.zeros(len(tops))
     for spot in field.spots if tops else ():
         if field.resolved and not field.is_on_surface(spot):
             continue
@@ -54,8 +85,5 @@ def from_twins(field: Field, flux: Array, error: Array) -> Array:
         halo = field.halo_of(spot)
         heights = np.array([min(flux[top], BRIGHTEST_SPECKLE * halo[top]) for top in tops])
         alike = heights > FAINTEST_TWIN * np.array([[flux[top]] for top in tops])
-        twins = np.where(alike & (misses < TWIN_SLACK * np.abs(places)), heights, 0).max(1)
-        for (row, column), twin in zip(tops, twins, strict=True):
-            near = (Box.around(column, row, int(field.width) + 1) & whole).slices
-            variance[near] = np.maximum(variance[near], (TWIN_SHARE * twin) ** 2)
-    return variance
+        twins = np.maximum(twins, np.where(alike & (misses < TWIN_SLACK * np.abs(places)), heights, 0).max(1))
+    return np.square(TWIN_SHARE * twins)

@@ -131,7 +131,7 @@ def survey(
         excess = bright_speckles(contrast, field.limb, width, field.diameter, matched.searched & (field.fade > 0))
         rough *= np.sqrt(1 + matched.speckled * (excess - 1))
     errors = measure_errors(field, cleaned, matched, matched.flux(weight * residual), rough)
-    plain, chance = chances(field, cleaned, matched, errors)
+    plain, chance = chances(field, matched, errors)
     rivals = rivals_of(matched.spectra, width, whitened * (weight > 0))
     photons, peaks = own_photons(field, matched, errors.flux), []
     sigma, crests = errors.flux / errors.calm, np.zeros(whole.shape, bool)
