@@ -164,27 +164,37 @@ def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> 
     return both if better and not both.moons[-1].is_resolved(window.telescope.diffraction) else alone
 
 
-def _length(family: Airless, outline: Fitted, width: float) -> float:
-    """The outline's longest chord through its centre, in lambda/D."""
+def _chord(family: Airless, outline: Fitted) -> float:
+    """The outline's longest chord through its centre, in px."""
     radii = family.limb(outline.solution.body, np.linspace(0, 2 * np.pi, LIMB_ANGLES, endpoint=False))
-    return float(radii.reshape(2, -1).sum(0).max() / (width * np.exp(outline.solution.psf[0])))
+    return float(radii.reshape(2, -1).sum(0).max())
 
 
-def _has_core(window: Window, fitted: Fitted) -> bool:
-    """A smaller body under a PSF that holds the rest of it can fit better than the truth, but that PSF has no core."""
+def _length(family: Airless, outline: Fitted, width: float) -> float:
+    """That chord in the lambda/D that was fitted."""
+    return _chord(family, outline) / float(width * np.exp(outline.solution.psf[0]))
+
+
+def _psf_width(window: Window, fitted: Fitted) -> float:
     psf = window.telescope.image(fitted.solution.psf)
-    return fwhm(psf, Box.centred(psf.shape)) < BLUNTEST_CORE * window.telescope.diffraction
+    return fwhm(psf, Box.centred(psf.shape))
 
 
 def _from_any_start(window: Window, starts: Sequence[Start], first: Fitted) -> tuple[Airless, Fitted]:
-    """The outline with the most evidence, of those whose PSF has a core. `first` is the fit from the first start.
+    """The best outline that its own PSF resolves. `first` is the fit from the first start.
 
     The first edge may be that between a body's two tones, so a wider start is tried. Either may enclose both images
-    of a PSF with two peaks, so each is also tried narrower, and plain.
+    of a PSF with two peaks, so each is also tried narrower, and plain. Markings can hold the PSF's blur, so they must
+    gain decisively. A body that its PSF does not resolve can fit best of all, because that PSF holds the rest of it.
     """
-    fits = [(starts[0][0], first), (starts[1][0], _as_airless(window, *starts[1]))]
-    fits += [(one, _as_airless(replace(window, plain=True), one, one.shrunk(values))) for one, values in starts]
-    return max(fits, key=lambda fit: (_has_core(window, fit[1]), fit[1].solution.evidence))
+
+    def merit(fit: tuple[Airless, Fitted]) -> tuple[bool, float]:
+        return _chord(*fit) > RESOLVED * _psf_width(window, fit[1]), fit[1].solution.evidence
+
+    bare = replace(window, plain=True)
+    marked = max([(starts[0][0], first), (starts[1][0], _as_airless(window, *starts[1]))], key=merit)
+    plain = max([(one, _as_airless(bare, one, one.shrunk(values))) for one, values in starts], key=merit)
+    return marked if (merit(marked)[0], _gain(window, marked[1], plain[1])) > (merit(plain)[0], DECISIVE) else plain
 
 
 def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:
@@ -208,7 +218,7 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
     if (hidden := is_hidden(outline.body, saturated)) or length < WIDEST_POINT:
         point = _as_point(window, family, outline)
         better = _gain(window, outline, point) < -DECISIVE
-        if length < RESOLVED or (better and (hidden or _has_core(window, point))):
+        if length < RESOLVED or (better and (hidden or _psf_width(window, point) < BLUNTEST_CORE * width)):
             return point
         if better:  # only its blunt PSF speaks against the point, and a poor correction can give that
             outline = replace(outline, doubt=_doubt_between(window.telescope, outline.solution, point.solution.psf))
