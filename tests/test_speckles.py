@@ -11,7 +11,7 @@ from support import SMALL, deconvolved, moon_scene, searched, settings
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._detect.candidates import detect
-from dehalo._moons.kinship import twins_variance
+from dehalo._moons.kinship import round_sources, twins_variance
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Source
 from dehalo._simulate.optics import make_psf
@@ -89,6 +89,16 @@ def test_two_peaks_are_twins_only_round_a_spot_that_is_bright_enough_to_make_the
     flux[32, [22, 42]] = 1
     field = SimpleNamespace(resolved=False, spots=spots, halo_of=lambda spot: spot.flux + 0 * flux)
     assert twins_variance(field, [(32, 22), (32, 42)], flux).any() == twins
+
+
+def test_a_sources_ring_is_judged_against_that_source_even_if_its_own_noise_is_lower():
+    whole, offsets = Box.of((64, 64)), Box.centred((129, 129))
+    psf = 1 / (1 + (offsets.radius() / 2) ** 2) ** 1.5
+    field = SimpleNamespace(grid=SimpleNamespace(window=whole, offsets=offsets), width=4.0, smooth_psf=psf)
+    flux, error = np.zeros(whole.shape), np.ones(whole.shape)
+    flux[32, 32], flux[33, 36], error[33, 36] = 100, 15, 0.1
+    rms = np.sqrt(error**2 + round_sources(field, flux, error))
+    assert flux[33, 36] / rms[33, 36] < 5 and rms[32, 32] == 1
 
 
 def test_a_peak_on_a_bright_stars_spike_is_less_significant_than_one_beside_it():

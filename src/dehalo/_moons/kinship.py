@@ -32,10 +32,9 @@ def round_sources(field: Field, flux: Array, error: Array) -> Array:
     core, radius = field.smooth_psf[box.within(offsets)], box.radius() / np.float32(field.width)
     # The first ring may be nearly dark in the fit and bright on the sky, so the envelope counts.
     wings = np.minimum(ndimage.maximum_filter(core / core.max(), int(field.width) | 1), 0.1) * np.float32(OWN_SPECKLES)
-    wings *= np.clip(2 * radius - 1.5, 0, 1) * np.clip(
-        3 / np.maximum(radius, 1), 0, 1
-    )  # further out, the weights allow for them
-    for row, column in local_peaks(flux / error, BRIGHT_SNR, 1.2 * field.width)[:MOST_KIN]:
+    wings *= np.clip(2 * radius - 1.5, 0, 1) * 3 / np.maximum(radius, 3)  # further out, the weights allow for them
+    bright = np.where(flux > BRIGHT_SNR * error, flux, np.nan)  # by flux, since a ring can have the higher S/N
+    for row, column in local_peaks(bright, 0, 1.2 * field.width)[:MOST_KIN]:
         if flux[row, column] > BRIGHT_SNR * np.sqrt(variance[row, column]):
             near = box.moved(row, column) & whole
             variance[near.slices] += np.square(flux[row, column] * wings[near.within(box.moved(row, column))])
