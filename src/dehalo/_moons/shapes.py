@@ -17,6 +17,7 @@ from dehalo._numerics.points import FWHM_PER_SIGMA, Source
 # Costs are -2 ln(prior odds against a plain moon), with the many shapes that a rival may take counted in.
 COST = {"sharp": 4.0, "blot": 9.0, "trail": 9.0, "extended": 6.0, "speckle": 6.0}
 UNDECIDED = 2.0  # chi-squared: a rival that wins by less leaves the peak ambiguous
+LEAST_FLUX = 1 / 3  # of the map's: a moon that is fitted fainter does not account for the peak
 UNSURE_SHARE = 0.5  # of the throughput
 BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM
@@ -215,6 +216,6 @@ def fit_shape(
         (over_speckle + COST["speckle"], Kind.SPECKLE),
         *((gain - float(own) + other.cost, other.kind) for own, other in zip(others, rivals, strict=True)),
     )
-    if moon.flux <= 0 or moon.distance(peak.moved(-column, -row)) > matched.width:
+    if moon.flux <= LEAST_FLUX * peak.flux or moon.distance(peak.moved(-column, -row)) > matched.width:
         return Shape.unfit(peak, matched.width, rival)
     return Shape(moon.moved(column, row), peak, covariance, rival, odds, over_speckle)
