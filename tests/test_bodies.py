@@ -12,7 +12,7 @@ from dehalo._calibrate.frame import prepare
 from dehalo._calibrate.primary import Edge, silhouette
 from dehalo._core_fit.limb import best_region
 from dehalo._core_fit.start import fit_core
-from dehalo._numerics.arrays import Box
+from dehalo._numerics.arrays import Box, reframe
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, add_noise, make_body
 
@@ -51,6 +51,20 @@ def test_the_dim_half_of_a_disc_is_found_in_the_halo_of_the_bright_half(seed):
     _, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.2), seed, replace(CAMERA, body_radius=30.0))
     core = fit_core(prepare(image + ndimage.gaussian_filter(image, 10)))
     assert np.count_nonzero(core.body) > 0.8 * np.pi * 30**2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_finer_markings_keep_the_step_between_two_tones_out_of_the_psf(monkeypatch, seed):
+    camera, near = replace(CAMERA, body_radius=28.0, peak=4 * CAMERA.peak), Box.around(0, 0, 12)
+    scene, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.3), seed, camera)
+
+    def error():
+        ours, true = (reframe(psf, Box.centred(psf.shape), near) for psf in (fit_core(prepare(image)).psf, scene.psf))
+        return np.linalg.norm(ours / ours.sum() - true / true.sum())
+
+    finer = error()
+    monkeypatch.setattr("dehalo._core_fit.choice._with_finer_markings", lambda window, family, outline, _: outline)
+    assert finer < 0.7 * error()
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -85,6 +85,26 @@ def test_a_freer_model_must_gain_more_than_the_pixels_cost_that_both_leave_unexp
     assert (_gain(window, free, plain) > 0) == wins
 
 
+@pytest.mark.parametrize(
+    ("evidence", "psf_width", "winner"),
+    [(-100, 4, "marked"), (-10, 4, "plain"), (100, 9, "plain"), (100, 14, "marked")],
+    ids=["far worse", "nearly as good", "under a blunt PSF", "under a PSF that holds the body"],
+)
+def test_a_plain_outline_stands_if_its_psf_resolves_it_and_markings_gain_little(
+    monkeypatch, evidence, psf_width, winner
+):
+    fits = {
+        name: SimpleNamespace(solution=SimpleNamespace(evidence=z, unexplained=0), width=width)
+        for name, z, width in (("marked", 0, 4), ("plain", evidence, psf_width))
+    }
+    monkeypatch.setattr(choice, "_as_airless", lambda window, *_: fits["plain" if window.plain else "marked"])
+    monkeypatch.setattr(choice, "_psf_width", lambda _, fit: fit.width)
+    monkeypatch.setattr(choice, "_chord", lambda *_: 20.0)
+    start = SimpleNamespace(shrunk=np.asarray), np.zeros(1)
+    window = choice.Window(Box.of((32, 32)), SimpleNamespace(rows=np.arange(9)), SimpleNamespace(diffraction=3.0), 1.0)
+    assert choice._from_any_start(window, [start, start], fits["marked"])[1] is fits[winner]
+
+
 @pytest.mark.parametrize(("blur", "kept"), [(0.2, True), (30.0, False)])
 def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(monkeypatch, blur, kept):
     alone = SimpleNamespace(solution=SimpleNamespace(evidence=0))

@@ -11,6 +11,7 @@ from support import SMALL, deconvolved, moon_scene, searched, settings
 import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._detect.candidates import detect
+from dehalo._moons import shapes
 from dehalo._moons.kinship import round_sources, twins_variance
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Source
@@ -99,6 +100,16 @@ def test_a_sources_ring_is_judged_against_that_source_even_if_its_own_noise_is_l
     flux[32, 32], flux[33, 36], error[33, 36] = 100, 15, 0.1
     rms = np.sqrt(error**2 + round_sources(field, flux, error))
     assert flux[33, 36] / rms[33, 36] < 5 and rms[32, 32] == 1
+
+
+@pytest.mark.parametrize(("share", "moons"), [(1.0, 2), (0.05, 0)])
+def test_a_peak_is_no_moon_if_the_moon_that_fits_it_is_far_fainter(monkeypatch, share, moons):
+    def dimmed(*given, fit=shapes._fit_moon):
+        source, *rest = fit(*given)
+        return source.scaled(share), *rest
+
+    monkeypatch.setattr(shapes, "_fit_moon", dimmed)
+    assert sum(peak.kind == "moon" for peak in searched(moon_scene().image).candidates) == moons
 
 
 def test_a_peak_on_a_bright_stars_spike_is_less_significant_than_one_beside_it():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from dehalo._numerics.arrays import Array, Box, centroid
 
 MOST_HARMONICS = 20
 RADIUS_SAMPLES = 24  # a smaller body is drawn on a finer grid, until its radius spans this many samples
-ALBEDO_CELLS = 6  # across the body, at most
+ALBEDO_CELLS = 6  # across the body. With more from the start, the albedo takes up the blur of a poor PSF.
 # The priors are broad enough for the asteroids that spacecraft have visited. Each is a standard deviation.
 RELIEF = 0.3  # of the logarithm of the radius in harmonic k, times k^1.5
 PHASE_RAD = 0.4
@@ -32,7 +32,7 @@ class Airless:
 
     The values are the Fourier series of the logarithm of the limb's radius against angle, the phase angle as a vector
     towards the Sun, the share of Lambert's law, and the logarithm of the albedo on a lattice of cells. `radius` and
-    `width`, the PSF's, set how much detail there is.
+    `width`, the PSF's, set how much detail there is, up to so many `cells` across.
     """
 
     x: float
@@ -40,6 +40,7 @@ class Airless:
     box: Box
     radius: float
     width: float
+    cells: int = ALBEDO_CELLS
 
     @staticmethod
     def around(mask: Array, width: float) -> tuple[Airless, Array]:
@@ -88,7 +89,7 @@ class Airless:
     @cached_property
     def _cells(self) -> Array:
         """A Gaussian patch round each point of the albedo's lattice."""
-        step, reach = max(1.2 * self.width, 2 * self.radius / ALBEDO_CELLS), np.arange(-ALBEDO_CELLS, ALBEDO_CELLS + 1)
+        step, reach = max(1.2 * self.width, 2 * self.radius / self.cells), np.arange(-self.cells, self.cells + 1)
         places = [(self.x + step * i, self.y + step * j) for i in reach for j in reach]
         inner = self.box.grown(-int(self.width))
         patches = [
@@ -109,6 +110,12 @@ class Airless:
     def shrunk(self, values: Array) -> Array:
         """The values whose limb lies one `width` within that of these, or halfway to the centre."""
         return np.r_[values[0] + np.log(max(1 - self.width / self.radius, 0.5)), values[1:]]
+
+    def finer(self, values: Array) -> tuple[Airless, Array]:
+        """The family with twice as many cells across, and the values of its member that is closest to this one."""
+        family, (rest, albedo) = replace(self, cells=2 * self.cells), np.split(values, [values.size - self.markings])
+        cells, pattern = family._cells.reshape(family.markings, -1), np.tensordot(albedo, self._cells, 1).ravel()
+        return family, np.r_[rest, np.linalg.lstsq(cells @ cells.T, cells @ pattern.astype(np.float32))[0]]
 
     @cached_property
     def prior(self) -> tuple[Array, Array]:

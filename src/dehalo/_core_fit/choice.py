@@ -211,6 +211,12 @@ def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) 
     return _from_any_start(window, starts, first)
 
 
+def _with_finer_markings(window: Window, family: Airless, outline: Fitted, spots: Sequence[Source]) -> Fitted:
+    """What the albedo is too coarse to hold goes into the PSF, and a free object would then be fitted under that."""
+    finer = _as_airless(window, *family.finer(outline.solution.body), spots)
+    return max(outline, finer, key=lambda fit: fit.solution.evidence)
+
+
 def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: list[Source], saturated: Array) -> Fitted:
     """The `starts` are those of the silhouette and of a fainter isophote."""
     (family, outline), width = _best_outline(window, starts, spots), window.telescope.diffraction
@@ -224,6 +230,6 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
             outline = replace(outline, doubt=_doubt_between(window.telescope, outline.solution, point.solution.psf))
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
     marked = 2 * family.radius > FEATURELESS * width and family.contrast(outline.solution.body) > MARKED
-    if spots or lobes.any() or (marked and outline.solution.unexplained > UNEXPLAINED):
-        return _as_featured(window.telescope, outline, lobes)
-    return outline
+    if marked and outline.solution.unexplained > UNEXPLAINED:
+        return _as_featured(window.telescope, _with_finer_markings(window, family, outline, spots), lobes)
+    return _as_featured(window.telescope, outline, lobes) if spots or lobes.any() else outline
