@@ -188,13 +188,18 @@ def _from_any_start(window: Window, starts: Sequence[Start], first: Fitted) -> t
     gain decisively. A body that its PSF does not resolve can fit best of all, because that PSF holds the rest of it.
     """
 
+    def is_resolved(fit: tuple[Airless, Fitted]) -> bool:
+        return _chord(*fit) > RESOLVED * _psf_width(window, fit[1])
+
     def merit(fit: tuple[Airless, Fitted]) -> tuple[bool, float]:
-        return _chord(*fit) > RESOLVED * _psf_width(window, fit[1]), fit[1].solution.evidence
+        return is_resolved(fit), fit[1].solution.evidence
 
     bare = replace(window, plain=True)
     marked = max([(starts[0][0], first), (starts[1][0], _as_airless(window, *starts[1]))], key=merit)
     plain = max([(one, _as_airless(bare, one, one.shrunk(values))) for one, values in starts], key=merit)
-    return marked if (merit(marked)[0], _gain(window, marked[1], plain[1])) > (merit(plain)[0], DECISIVE) else plain
+    if (resolved := is_resolved(marked)) != is_resolved(plain):
+        return marked if resolved else plain
+    return marked if _gain(window, marked[1], plain[1]) > DECISIVE else plain
 
 
 def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:

@@ -46,10 +46,10 @@ def from_kin(field: Field, sources: tuple[Source, ...], stray: Array, flux: Arra
 
     `stray` is the share of the variance that is due to the speckles of those sources.
     """
-    tops, whole = local_peaks(flux / error, TWIN_SIGMA, 2 * field.width)[:MOST_KIN], field.grid.window
+    sigma, whole = flux / error, field.grid.window
+    tops = local_peaks(sigma, TWIN_SIGMA, 2 * field.width)[:MOST_KIN]
     gained, variance = twins_variance(field, tops, flux), np.zeros(flux.shape, np.float32)
     if star := max(sources, key=attrgetter("flux"), default=None):
-        sigma = np.minimum(flux / error, BRIGHT_SNR)
         gained += [spike_excess(sigma, top, star, field.width) * stray[top] * error[top] ** 2 for top in tops]
     for (row, column), own in zip(tops, gained, strict=True):
         near = (Box.around(column, row, int(field.width) + 1) & whole).slices
@@ -60,13 +60,14 @@ def from_kin(field: Field, sources: tuple[Source, ...], stray: Array, flux: Arra
 def spike_excess(sigma: Array, top: tuple[int, int], star: Source, width: float) -> float:
     """How far the variance of a map exceeds one along a `star`'s ray through a peak, clear of the peak itself.
 
-    Speckles are brighter on a diffraction spike, which is too narrow to raise the scatter of a patch.
+    Speckles are brighter on a diffraction spike, which is too narrow to raise the scatter of a patch. Another source
+    on the ray counts for no more than `BRIGHT_SNR`.
     """
     peak = complex(*top[::-1])
     ray = peak - complex(star.x, star.y)
     steps = np.add.outer(np.arange(-abs(ray) / 2, abs(ray)), 1j * np.arange(-width, width))
     places = peak + steps[np.abs(steps.real) > 2 * width] * np.exp(1j * np.angle(ray))
-    seen = ndimage.map_coordinates(sigma, [places.imag, places.real], order=0, cval=np.nan)
+    seen = np.minimum(ndimage.map_coordinates(sigma, [places.imag, places.real], order=0, cval=np.nan), BRIGHT_SNR)
     return max(float(np.nanmean(np.square(seen))) - 1, 0) if np.isfinite(seen).any() else 0.0
 
 
