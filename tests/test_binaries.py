@@ -82,11 +82,12 @@ def test_a_blot_far_from_the_body_is_no_resolved_moon():
     assert fitted_alone(guess, disc, disc >= 0, psf, 3.5) is None
 
 
-def test_a_sharp_edge_beyond_the_body_is_no_limb_where_it_belongs_to_a_moon():
+def test_a_sharp_edge_apart_from_the_body_is_no_limb_where_it_belongs_to_a_moon():
     whole = Box.of((160, 160))
-    disc, dim = whole.radius(80, 80) < 30, np.arange(160) > 80
-    primary = find_primary(ndimage.gaussian_filter(disc * np.where(dim, 0.25, 1), 1.7), 1e-3)
-    reaches = [outermost_limb(primary, moons, 3.5, 1e-3)[1][80, 100] for moons in (disc & False, disc & dim)]
+    moon = whole.radius(112, 80) < 7
+    sharp = ndimage.gaussian_filter((whole.radius(70, 80) < 25) + 0.25 * moon, 1.7)
+    primary = find_primary(sharp + 0.5 * ndimage.gaussian_filter(sharp, 20), 1e-3)
+    reaches = [outermost_limb(primary, moons, 3.5, 1e-3)[1][80, 112] for moons in (moon & False, moon)]
     assert reaches == [True, False]
 
 

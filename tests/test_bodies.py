@@ -290,3 +290,19 @@ def test_the_maps_keep_single_precision(scene):
     """One scalar of numpy's would double the memory of every map made from it."""
     found = searched(scene.image)
     assert {image.dtype.name for image in (found.contrast, found.error, found.own_error, found.plain)} == {"float32"}
+
+
+@pytest.mark.parametrize(("share", "kept"), [(0.0, False), (0.3, True)])
+def test_an_outer_edge_is_the_limb_only_if_there_is_ground_within_it(monkeypatch, share, kept):
+    scene, _ = painted(camera=replace(CAMERA, body_radius=7.0))
+    outer = Box.of(scene.render().shape).radius(*scene.photocentre) < 13
+    light = scene.render() + share * CAMERA.peak * signal.fftconvolve(outer, scene.psf[1:, 1:], "same").clip(0)
+    monkeypatch.setattr("dehalo._core_fit.layout.outermost_limb", lambda *_: (0.1, outer))
+    core = fit_core(prepare(add_noise(light, CAMERA, np.random.default_rng(1))))
+    assert 2 * core.limb.radii.mean() == pytest.approx(26 if kept else 14, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_dim_half_of_a_small_body_is_not_left_in_the_psf(seed):
+    scene, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.25), seed, replace(CAMERA, body_radius=8.0))
+    assert_the_moon_alone(dehalo.reduce_frame(image), scene, centre_px=0.5)

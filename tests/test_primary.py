@@ -11,14 +11,12 @@ from test_bodies import CAMERA, MOON, assert_the_moon_alone, painted
 
 import dehalo
 from dehalo._calibrate.frame import prepare
-from dehalo._calibrate.primary import Edge, Sighting
 from dehalo._core_fit import choice
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.band import Band
 from dehalo._core_fit.choice import Fitted, _gain
 from dehalo._core_fit.companions import lobes_or_moons
 from dehalo._core_fit.joint import Joint, Pixels
-from dehalo._core_fit.limb import outermost_limb
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.start import _centred, fit_core
 from dehalo._core_fit.telescope import Telescope, airy_transfer
@@ -130,9 +128,10 @@ def test_an_alternation_stops_unconverged_once_its_changes_grow(monkeypatch, sce
 
 
 def test_the_end_of_the_frame_is_no_limb_of_a_halo_that_fills_it():
-    light = np.minimum(np.exp(-np.square(Box.centred((90, 90)).radius() / 25)), 0.6)
-    seen = Sighting(light, Edge(0.55, 20, 4, 1), light > 0.55)
-    assert np.array_equal(outermost_limb(seen, light < 0, 3.0, 1e-4)[1], seen.mask)
+    camera, rng = replace(SMALL, size=90, body_radius=14.0), np.random.default_rng(3)
+    light = Scene.of(camera, make_body(14.0, 3), make_psf(camera, 3, rng)).render()
+    core = fit_core(prepare(add_noise(light + 3 * ndimage.gaussian_filter(light, 18), camera, rng)))
+    assert diameter(core.body) == pytest.approx(28, rel=0.05)
 
 
 def test_a_bright_diffraction_ring_is_no_limb():

@@ -12,7 +12,7 @@ import dehalo
 from dehalo._calibrate.frame import prepare
 from dehalo._detect.candidates import detect
 from dehalo._moons import shapes
-from dehalo._moons.kinship import round_sources, twins_variance
+from dehalo._moons.kinship import from_kin, round_sources, twins_variance
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Source
 from dehalo._simulate.optics import make_psf
@@ -90,6 +90,15 @@ def test_two_peaks_are_twins_only_round_a_spot_that_is_bright_enough_to_make_the
     flux[32, [22, 42]] = 1
     field = SimpleNamespace(resolved=False, spots=spots, halo_of=lambda spot: spot.flux + 0 * flux)
     assert twins_variance(field, [(32, 22), (32, 42)], flux).any() == twins
+
+
+@pytest.mark.parametrize(("gap", "twins"), [(2.0, False), (8.0, True)])
+def test_the_misfit_at_the_limb_is_no_twin_of_a_moon(gap, twins):
+    flux, limb = np.zeros((64, 64)), np.full((64, 64), 20.0)
+    flux[32, [22, 42]], limb[32, 22] = 10, gap
+    grid, spots = SimpleNamespace(window=Box.of(flux.shape)), [Source(32, 32, 1.0)]
+    field = SimpleNamespace(resolved=False, spots=spots, halo_of=lambda _: limb, limb=limb, width=4.0, grid=grid)
+    assert (from_kin(field, (), 0 * flux, flux, np.ones(flux.shape))[32, 42] > 0) == twins
 
 
 def test_a_sources_ring_is_judged_against_that_source_even_if_its_own_noise_is_lower():

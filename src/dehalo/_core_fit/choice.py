@@ -24,6 +24,7 @@ WIDEST_POINT = 3.5  # long: no PSF with a core passes for a longer body
 BLUNTEST_CORE = 2.0  # FWHM: a wider PSF has no core
 FEATURELESS = 6.0  # across: the outline's albedo holds all the detail that a smaller body can show
 DECISIVE = 20.0  # the logarithm of the evidence changes by this much with the way that a frame is cut
+OVERWHELMING = 100.0  # a skirt of halo round the body has gained up to this much, and dim ground at least 150
 FIRST_MOON = 0.01  # of the body's flux, to start from
 UNEXPLAINED = 0.03  # the share of the pixels that moons and defects may spoil
 MARKED = 0.2  # the albedo's contrast. Titan has 0.26, and a plain body under a spoilt PSF at most 0.14.
@@ -218,8 +219,18 @@ def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) 
 
 def _with_finer_markings(window: Window, family: Airless, outline: Fitted, spots: Sequence[Source]) -> Fitted:
     """What the albedo is too coarse to hold goes into the PSF, and a free object would then be fitted under that."""
-    finer = _as_airless(window, *family.finer(outline.solution.body), spots)
+    finer = finely_marked(window, (family, outline.solution.body), spots)
     return max(outline, finer, key=lambda fit: fit.solution.evidence)
+
+
+def finely_marked(window: Window, start: Start, spots: Sequence[Source]) -> Fitted:
+    """The outline with an albedo twice as fine as that of its `start`."""
+    return _as_airless(window, *start[0].finer(start[1]), spots)
+
+
+def beats(outline: Fitted, window: Window, start: Start, spots: Sequence[Source]) -> bool:
+    """Whether an `outline` has decisively more evidence than that from another `start`, on the same pixels."""
+    return bool(_gain(window, outline, _as_airless(window, *start, spots)) > OVERWHELMING)
 
 
 def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: list[Source], saturated: Array) -> Fitted:

@@ -12,10 +12,7 @@ from dehalo._numerics.points import FWHM_PER_SIGMA
 # Lengths are in FWHM of the smoothed image's PSF.
 FAINTEST_LIMB = 0.03  # of the peak: the zone that adaptive optics corrects has a sharp edge too, at up to 0.02
 LEAST_FALL = 0.25  # of the logarithm of the light, over that length
-RING_ZONE = 2.0  # beyond an edge, within which another is its diffraction ring
-DEPTH = 2.0  # to either side of an edge, over which its slope is compared. A star's joined speckles are thinner.
 GROUND_ZONE = 4.0  # from the edge, within which a patch that is too broad for a moon is sunlit ground
-LIMB_STEP = 1.5  # the slope on a limb over that on either side. A halo's steady slope gives one.
 CAPACITY = 1000  # the solver of flows takes whole numbers
 
 
@@ -40,19 +37,8 @@ def best_region(gain: Array) -> Array:
     return np.isin(pixels, sparse.csgraph.breadth_first_order(spare > 0, source, return_predecessors=False))
 
 
-def _steepness(log_light: Array, region: Array, new: Array, blur: float) -> float:
-    """The median slope on the `new` part of a region's edge, over that at one `blur` and a half to either side."""
-    places = np.array(np.nonzero(region & new & ~ndimage.binary_erosion(region)))
-    inward = np.array(np.gradient(ndimage.gaussian_filter(region.astype(float), blur)))[:, *places]
-    steps = np.multiply.outer(blur * np.array([DEPTH, 1, 0.5, -0.5, -1, -DEPTH]), inward / (np.hypot(*inward) + 1e-9))
-    light = ndimage.map_coordinates(log_light, (places + steps).swapaxes(0, 1), order=1, cval=np.nan)
-    inside, across, outside = light[::2] - light[1::2]
-    ratios = across / (np.abs(inside) + np.abs(outside) + 1e-9) * 2
-    return float(np.median(np.nan_to_num(ratios, nan=1)))  # the end of the frame is no step
-
-
 def outermost_limb(primary: Sighting, moons: Array, width: float, noise: float) -> tuple[float, Array]:
-    """The level and the silhouette of the body. `width` is lambda/D, and the pixels of the `moons` show no limb.
+    """The level and the silhouette of the last edge. `width` is lambda/D, and the pixels of `moons` show no limb.
 
     A limb is no isophote under a cloud's halo, but the light falls by a like share all along it. So it is the closed
     curve with the greatest `integral (-d ln I / dn - LEAST_FALL) ds`. By Gauss's theorem that is a sum over the area.
@@ -69,11 +55,6 @@ def outermost_limb(primary: Sighting, moons: Array, width: float, noise: float) 
     region = ndimage.affine_transform(region.astype(np.float32), np.ones(2) / step, 0, known.shape, order=1) > 0.5
     ground = known | (ndimage.distance_transform_edt(region & ~moons) > blur) & (outside < GROUND_ZONE)
     region = ndimage.binary_propagation(ground, mask=ndimage.binary_fill_holes(region | known))
-    beyond = ndimage.distance_transform_edt(~(known | moons)) / blur
-    deep = ndimage.distance_transform_edt(region).max() > DEPTH * blur
-    further = deep and (beyond[region] > RING_ZONE).sum() >= blur**2
-    if not (further and _steepness(log_light, region, beyond > 1, blur) > LIMB_STEP):
-        return primary.edge.level, primary.mask
     # The logarithm falls fastest outside a bright limb, where the light itself has begun to level off.
     toe = (ndimage.gaussian_laplace(smooth, width / 4) > 0) & (ndimage.distance_transform_edt(region) < blur)
     region = ndimage.binary_propagation(ground, mask=ndimage.binary_fill_holes(region & ~toe | known))

@@ -17,11 +17,11 @@ from dehalo._detect.primary import Primary, measure_primary
 from dehalo._errors import DataError
 from dehalo._moons.accuracy import core_doubt, dmag_error, photocentre_variance
 from dehalo._moons.errors import POINT_SKEW, spot_share
-from dehalo._moons.field import Field
+from dehalo._moons.field import NEAREST, Field
 from dehalo._moons.matched import FILTER_RADIUS, RESPONSE_RADII
 from dehalo._moons.outliers import point_light, sharp_outliers
 from dehalo._moons.shapes import Kind
-from dehalo._moons.survey import NEAREST, Peak, Survey, is_settled, survey, worth_modelling
+from dehalo._moons.survey import Peak, Survey, is_settled, survey, worth_modelling
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.peaks import segments

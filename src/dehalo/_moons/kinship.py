@@ -7,7 +7,7 @@ from operator import attrgetter
 import numpy as np
 from scipy import ndimage
 
-from dehalo._moons.field import Field
+from dehalo._moons.field import NEAREST, Field
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.points import Source
@@ -48,6 +48,7 @@ def from_kin(field: Field, sources: tuple[Source, ...], stray: Array, flux: Arra
     """
     sigma, whole = flux / error, field.grid.window
     tops = local_peaks(sigma, TWIN_SIGMA, 2 * field.width)[:MOST_KIN]
+    tops = [top for top in tops if field.limb[top] > NEAREST * field.width]  # the body's misfit is no speckle
     gained, variance = twins_variance(field, tops, flux), np.zeros(flux.shape, np.float32)
     if star := max(sources, key=attrgetter("flux"), default=None):
         gained += [spike_excess(sigma, top, star, field.width) * stray[top] * error[top] ** 2 for top in tops]

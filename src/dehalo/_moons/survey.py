@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dehalo._moons.chance import Chance
 from dehalo._moons.errors import MOST_PEAKS, Errors, chances, measure_errors, own_photons
-from dehalo._moons.field import FULL_STEPS, ROUGH_STEPS, SHARPEST, Field, remove_speckles
+from dehalo._moons.field import FULL_STEPS, NEAREST, ROUGH_STEPS, SHARPEST, Field, remove_speckles
 from dehalo._moons.kinship import BRIGHT_SNR
 from dehalo._moons.matched import LIMB_GUARD, MatchedFilter, matched_filter
 from dehalo._moons.probes import measure_gain
@@ -20,7 +20,6 @@ from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
 
-NEAREST = 0.9  # FWHM from the limb: nearer in, the object is free to take a moon's light, or to leave its own
 SKIRT_SIGMA = 1.5
 SUSPECT_SNR = 6.0
 SUSPECT_ZONE = 3.0  # FWHM: a lower peak this near may be the ring that the speckles' fit leaves round a moon
