@@ -22,9 +22,10 @@ from dehalo._core_fit.start import _centred, fit_core
 from dehalo._core_fit.telescope import Telescope, airy_transfer
 from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
-from dehalo._numerics.arrays import Box
+from dehalo._numerics.arrays import Box, reframe
 from dehalo._numerics.body import diameter
 from dehalo._numerics.points import Source, fwhm
+from dehalo._psf.prior import band_limited
 from dehalo._simulate.optics import make_psf
 from dehalo._simulate.scene import Scene, add_noise, expose, make_body
 
@@ -331,3 +332,12 @@ def test_a_sloping_sky_is_background_and_no_part_of_the_psf():
     assert sloping.flags == level.flags
     assert sloping.psf[:, 64:].sum() == pytest.approx(level.psf[:, 64:].sum(), abs=0.01)
     assert sloping.psf.max() * sloping.object.sum() == pytest.approx(level.psf.max() * level.object.sum(), rel=0.02)
+
+
+def test_the_band_limit_removes_a_grain_of_pixels_and_keeps_the_core():
+    offsets = Box.centred((96, 101))
+    psf = reframe(true := make_psf(SMALL, 1, np.random.default_rng(1)), Box.centred(true.shape), offsets)
+    grainy = psf * (1 + 0.4 * (-1) ** np.indices(psf.shape).sum(0))
+    for image in (psf, grainy):
+        limited = band_limited(image.astype(np.float32), SMALL.sampling)
+        assert np.abs(limited - psf).max() < 0.02 * psf.max() and limited.min() > 0

@@ -24,7 +24,7 @@ from dehalo._numerics.convolve import Grid, smoothed
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.noise import Noise
 from dehalo._numerics.robust import median3
-from dehalo._psf.prior import Rings
+from dehalo._psf.prior import Rings, band_limited
 
 # On a soft edge the best fit is no blur at all. So under a free object the peak of the PSF keeps its first shape.
 HELD_CORE, HELD_RADIUS = np.float32(1e4), 1.2  # the stiffness, and the radius in FWHM at which it has faded
@@ -44,6 +44,7 @@ class Task:
     expected: Expected | None
     core_shape: Array
     held: Array
+    diffraction: float
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ def _start(frame: Frame, data: Data, noise: Noise, core: Core, rings: Array, set
     expected = None if core.nature == Nature.POINT else Expected(model.body, lit | rings[box.slices])
     model, zones = replace(model, body=model.body + np.float32(1e-6) * rings[box.slices]), Rings.of(model.grid.offsets)
     held = HELD_CORE * taper(model.grid.offsets.radius(), HELD_RADIUS * model.width) * (core.nature == Nature.FEATURED)
-    task = Task(data, noise, settings, zones, expected, core_shape(model.psf, zones, model.grid.offsets), held)
+    shape = core_shape(model.psf, zones, model.grid.offsets)
+    task = Task(data, noise, settings, zones, expected, shape, held, core.diffraction)
     weights = weigh(data, model, noise, 1.0)
     if expected and rings.any():  # the rings first, or the PSF would take them up
         model = fit_object(data, model, weights, settings, expected)
@@ -108,6 +110,7 @@ def _fit_whole_frame(task: Task, fit: Fit) -> Fit:
     weights = fit.weights
     model, mu = fit_wings(task.data, fit.model, weights, task.settings, task.rings, fit.mu, task.core_shape, task.held)
     if task.expected:
+        model = replace(model, psf=band_limited(model.psf, task.diffraction))
         model = fit_object(task.data, model, weights, task.settings, task.expected)
     model = fit_sky(task.data, model, weights)
     return replace(fit, model=model, weights=measure_noise(task.data, model, weights, task.noise), mu=mu)

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from dehalo._numerics.arrays import Array, Box
-from dehalo._numerics.convolve import gradient, gradient_adjoint, smoothed
+from dehalo._numerics.convolve import frequencies, gradient, gradient_adjoint, smoothed
 
 CORE_RADIUS = 12.0  # px: within it the PSF's slope is its own, and not a trend
 LOOSEST, STIFFEST = 3.5, 3000.0
+BAND_EDGE = 1.0, 1.3  # D/lambda, with room for twice the error of one that was read from the frame
 KEPT_CORE = 1.5  # FWHM of radius that the smooth PSF takes from the fitted one
 
 
@@ -77,6 +78,15 @@ def most_probable_mu(rings: Rings, mu: Array, structure: Array, freedom: Array) 
     roughness = np.square(gradient(structure)).sum(0) * (freedom > 0)
     used, rough = (ndimage.gaussian_filter1d(values, 1.0) for values in (rings.sum(freedom), rings.sum(roughness) * mu))
     return np.clip(mu * np.clip((used + 1) / (2 * rough + 1), 1 / 4, 4), LOOSEST, STIFFEST)
+
+
+def band_limited(psf: Array, diffraction: float) -> Array:
+    """The PSF without the detail that no telescope can pass. `diffraction` is lambda/D in px.
+
+    A resolved body hardly shows such detail, so a fit would turn a small misfit into a great deal of it.
+    """
+    passed = np.interp(diffraction * np.hypot(*frequencies(psf.shape)), BAND_EDGE, (1, 0)).astype(np.float32)
+    return np.maximum(fft.irfft2(fft.rfft2(psf) * passed, psf.shape), psf / 2)
 
 
 def without_speckles(psf: Array, offsets: Box, width: float) -> Array:
