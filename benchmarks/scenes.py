@@ -186,6 +186,7 @@ KINDS: dict[str, tuple[Trouble, tuple[float, float]]] = {
     "resampled": (resampled, MIDDLING),
     "noisy patch": (noisy_patch, MIDDLING),
     "brighter star": (brighter_star, MIDDLING),
+    "small body, close moons": (close_moons, SMALL),
 }
 HEIGHTS = (3.0, 8.0), (10.0, 60.0)  # of the faint and the bright moon, over the noise and the speckles of a pixel
 
