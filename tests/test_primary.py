@@ -104,6 +104,14 @@ def test_a_plain_outline_stands_if_its_psf_resolves_it_and_markings_gain_little(
     assert choice._from_any_start(window, [start, start], fits["marked"])[1] is fits[winner]
 
 
+@pytest.mark.parametrize(("gain", "contrast", "wins"), [(150, 0.5, True), (50, 0.5, False), (150, 1.7, False)])
+def test_an_outer_edge_needs_more_evidence_if_its_rim_is_very_dark(monkeypatch, gain, contrast, wins):
+    inner, outer = (SimpleNamespace(solution=SimpleNamespace(evidence=z, unexplained=0)) for z in (0, gain))
+    outer.contrast = contrast
+    monkeypatch.setattr(choice, "_as_airless", lambda *_: inner)
+    assert choice.beats(outer, SimpleNamespace(pixels=SimpleNamespace(rows=np.arange(9))), (None, None), ()) == wins
+
+
 @pytest.mark.parametrize(("blur", "kept"), [(0.2, True), (30.0, False)])
 def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(monkeypatch, blur, kept):
     alone = SimpleNamespace(solution=SimpleNamespace(evidence=0))

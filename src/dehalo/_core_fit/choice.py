@@ -24,7 +24,7 @@ WIDEST_POINT = 3.5  # long: no PSF with a core passes for a longer body
 BLUNTEST_CORE = 2.0  # FWHM: a wider PSF has no core
 FEATURELESS = 6.0  # across: the outline's albedo holds all the detail that a smaller body can show
 DECISIVE = 20.0  # the logarithm of the evidence changes by this much with the way that a frame is cut
-OVERWHELMING = 100.0  # a skirt of halo round the body has gained up to this much, and dim ground at least 150
+OVERWHELMING = 100.0  # by taking up halo, Hertha gains up to about half of the bar that this sets
 FIRST_MOON = 0.01  # of the body's flux, to start from
 UNEXPLAINED = 0.03  # the share of the pixels that moons and defects may spoil
 MARKED = 0.2  # the albedo's contrast. Titan has 0.26, and a plain body under a spoilt PSF at most 0.14.
@@ -67,6 +67,7 @@ class Fitted:
     offset: tuple[float, float] = (0.0, 0.0)
     spots: tuple[Source, ...] = ()  # in `body`
     moons: tuple[Source, ...] = ()  # not in it
+    contrast: float = 0.0  # of the albedo
 
 
 def _with_spots(
@@ -88,7 +89,9 @@ def _as_airless(window: Window, family: Airless, first: Array, spots: Sequence[S
     doubt, limb = moon_height(window.telescope, solution.psf, solution.covariance)[1], _limb(family, solution)
     body *= body > 1e-6 * family.image(solution.body).max()
     own, moons = tuple(fitted[: len(spots)]), tuple(fitted[len(spots) :])
-    return Fitted(Nature.AIRLESS, body, solution, doubt, limb, spots=own, moons=moons)
+    return Fitted(
+        Nature.AIRLESS, body, solution, doubt, limb, spots=own, moons=moons, contrast=family.contrast(solution.body)
+    )
 
 
 def _doubt_between(telescope: Telescope, solution: Solution, other: Array) -> float:
@@ -212,7 +215,7 @@ def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) 
     first = _as_airless(window, family, values, spots)
     if (length := _length(family, first, window.telescope.diffraction)) < WIDEST_POINT:
         return family, _with_moon(window, family, values, first) if length > RESOLVED else first
-    if spots or family.contrast(first.solution.body) < MARKED:
+    if spots or first.contrast < MARKED:
         return family, first
     return _from_any_start(window, starts, first)
 
@@ -229,8 +232,13 @@ def finely_marked(window: Window, start: Start, spots: Sequence[Source]) -> Fitt
 
 
 def beats(outline: Fitted, window: Window, start: Start, spots: Sequence[Source]) -> bool:
-    """Whether an `outline` has decisively more evidence than that from another `start`, on the same pixels."""
-    return bool(_gain(window, outline, _as_airless(window, *start, spots)) > OVERWHELMING)
+    """Whether an `outline` has far more evidence than that from another `start`, on the same pixels.
+
+    An albedo that falls to almost nothing can hide a skirt of halo, so a contrast over one raises the bar.
+    """
+    return bool(
+        _gain(window, outline, _as_airless(window, *start, spots)) > OVERWHELMING * max(outline.contrast, 1) ** 2
+    )
 
 
 def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: list[Source], saturated: Array) -> Fitted:
@@ -245,7 +253,7 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
         if better:  # only its blunt PSF speaks against the point, and a poor correction can give that
             outline = replace(outline, doubt=_doubt_between(window.telescope, outline.solution, point.solution.psf))
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
-    marked = 2 * family.radius > FEATURELESS * width and family.contrast(outline.solution.body) > MARKED
+    marked = 2 * family.radius > FEATURELESS * width and outline.contrast > MARKED
     if marked and outline.solution.unexplained > UNEXPLAINED:
         return _as_featured(window.telescope, _with_finer_markings(window, family, outline, spots), lobes)
     return _as_featured(window.telescope, outline, lobes) if spots or lobes.any() else outline
