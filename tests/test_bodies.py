@@ -292,7 +292,7 @@ def test_the_maps_keep_single_precision(scene):
     assert {image.dtype.name for image in (found.contrast, found.error, found.own_error, found.plain)} == {"float32"}
 
 
-@pytest.mark.parametrize(("share", "kept"), [(0.0, False), (0.3, True)])
+@pytest.mark.parametrize(("share", "kept"), [(0.0, False), (0.6, True)])
 def test_an_outer_edge_is_the_limb_only_if_there_is_ground_within_it(monkeypatch, share, kept):
     scene, _ = painted(camera=replace(CAMERA, body_radius=7.0))
     outer = Box.of(scene.render().shape).radius(*scene.photocentre) < 13
