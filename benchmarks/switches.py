@@ -66,6 +66,7 @@ RULES = {
     "faintest twin": Rule(HALO, "_moons.kinship.FAINTEST_TWIN", 0.0),
     "far halos": Rule(HALO, "_deconvolve.blind.fit_halos", lambda data, model, *_: model),
     "core's shape": Rule(HALO, "_deconvolve.blind.core_shape", lambda psf, *_: 0 * psf),
+    "held peak": Rule(HALO, "_deconvolve.blind.HELD_CORE", 0),
     "band limit": Rule(HALO, "_deconvolve.blind.band_limited", lambda psf, _: psf),
     "rings": Rule(HALO, "_deconvolve.sources._with_rings", lambda room, *_: room),
     "robust weights": Rule(HALO, "_deconvolve.weights.robust_weight", lambda residual, *_: np.ones_like(residual)),

@@ -18,7 +18,7 @@ from dehalo._deconvolve.sources import find_sources
 from dehalo._deconvolve.weights import fit_sky, measure_noise, weigh
 from dehalo._deconvolve.wings import core_shape, first_mu, fit_halos, fit_wings
 from dehalo._moons.outliers import point_light
-from dehalo._numerics.arrays import Array, Box, reframe
+from dehalo._numerics.arrays import Array, Box, reframe, taper
 from dehalo._numerics.body import plateau
 from dehalo._numerics.convolve import Grid, smoothed
 from dehalo._numerics.guard import breaking_down
@@ -26,6 +26,9 @@ from dehalo._numerics.noise import Noise
 from dehalo._numerics.robust import median3
 from dehalo._psf.prior import Rings, band_limited
 
+# On a soft edge the best fit is no blur at all. So under a free object the peak of the PSF keeps its first shape.
+# Left free, Neptune's PSF comes out a third to a half wider than its moons.
+HELD_CORE, HELD_RADIUS = np.float32(1e4), 1.2  # the stiffness, and the radius in FWHM at which it has faded
 BRIGHT = 0.1  # of the disc's light: a free object is sought wherever the frame is brighter
 FREE_STEPS = 40  # for a free object to grow from the outline
 MOST_STARTS = 4  # a ring shows first where the halo is faint, and then nearer to the limb
@@ -41,6 +44,7 @@ class Task:
     rings: Rings
     expected: Expected | None
     core_shape: Array
+    held: Array
     diffraction: float
 
 
@@ -92,8 +96,9 @@ def _start(frame: Frame, data: Data, noise: Noise, core: Core, rings: Array, set
     lit = ndimage.binary_dilation(model.body > 0) if core.nature == Nature.FEATURED else model.body > 0
     expected = None if core.nature == Nature.POINT else Expected(model.body, lit | rings[box.slices])
     model, zones = replace(model, body=model.body + np.float32(1e-6) * rings[box.slices]), Rings.of(model.grid.offsets)
+    held = HELD_CORE * taper(model.grid.offsets.radius(), HELD_RADIUS * model.width) * (core.nature == Nature.FEATURED)
     shape = core_shape(model.psf, zones, model.grid.offsets)
-    task = Task(data, noise, settings, zones, expected, shape, core.diffraction)
+    task = Task(data, noise, settings, zones, expected, shape, held, core.diffraction)
     weights = weigh(data, model, noise, 1.0)
     if expected and rings.any():  # the rings first, or the PSF would take them up
         model = fit_object(data, model, weights, settings, expected)
@@ -104,7 +109,7 @@ def _start(frame: Frame, data: Data, noise: Noise, core: Core, rings: Array, set
 def _fit_whole_frame(task: Task, fit: Fit) -> Fit:
     """The PSF's wings and the background; then the object under them, the sky and the noise."""
     weights = fit.weights
-    model, mu = fit_wings(task.data, fit.model, weights, task.settings, task.rings, fit.mu, task.core_shape)
+    model, mu = fit_wings(task.data, fit.model, weights, task.settings, task.rings, fit.mu, task.core_shape, task.held)
     if task.expected:
         model = replace(model, psf=band_limited(model.psf, task.diffraction))
         model = fit_object(task.data, model, weights, task.settings, task.expected)
@@ -115,7 +120,7 @@ def _fit_whole_frame(task: Task, fit: Fit) -> Fit:
 def _alternate(task: Task, fit: Fit) -> Fit:
     if task.expected is None:
         return fit
-    stiffness = task.rings.paint(2 * fit.mu)
+    stiffness = task.rings.paint(2 * fit.mu) + task.held
     model, count, converged = alternate(task.data, fit.model, fit.weights, task.settings, task.expected, stiffness)
     return replace(fit, model=model, alternations=count, converged=converged)
 

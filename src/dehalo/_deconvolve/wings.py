@@ -54,16 +54,16 @@ def core_shape(psf: Array, rings: Rings, offsets: Box) -> Array:
 
 
 def fit_wings(
-    data: Data, model: Model, weights: Weights, settings: Settings, rings: Rings, mu: Array, core: Array
+    data: Data, model: Model, weights: Weights, settings: Settings, rings: Rings, mu: Array, core: Array, held: Array
 ) -> tuple[Model, Array]:
     """One step of the PSF and the background. Returns the model, and a better `mu` for each ring.
 
-    `core` is the shape that costs nothing within the core, as a logarithm.
+    `core` is the shape that costs nothing within the core, as a logarithm, and `held` a stiffness that keeps it.
     """
     grid = model.grid
     seen = grid.correlate(model.transform, data.good.astype(np.float32)) > 1e-2 * model.body.sum()
     trend = rings.trend(model.psf, seen) + core
-    prior = SmoothPrior(rings.paint(2 * mu), trend)
+    prior = SmoothPrior(rings.paint(2 * mu) + held, trend)
     problem = model.psf_problem(data, weights, prior, fit_background=True)
     model = model.with_estimate(psf_step(problem, WING_STEPS, SETTLED))
     if not settings.mu_psf:
