@@ -109,6 +109,7 @@ def test_an_outer_edge_needs_more_evidence_if_its_rim_is_very_dark(monkeypatch, 
     inner, outer = (SimpleNamespace(solution=SimpleNamespace(evidence=z, unexplained=0)) for z in (0, gain))
     outer.contrast = contrast
     monkeypatch.setattr(choice, "_as_airless", lambda *_: inner)
+    monkeypatch.setattr(choice, "_with_moon", lambda *_: inner)
     assert choice.beats(outer, SimpleNamespace(pixels=SimpleNamespace(rows=np.arange(9))), (None, None), ()) == wins
 
 

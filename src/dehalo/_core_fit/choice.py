@@ -234,11 +234,13 @@ def finely_marked(window: Window, start: Start, spots: Sequence[Source]) -> Fitt
 def beats(outline: Fitted, window: Window, start: Start, spots: Sequence[Source]) -> bool:
     """Whether an `outline` has far more evidence than that from another `start`, on the same pixels.
 
-    An albedo that falls to almost nothing can hide a skirt of halo, so a contrast over one raises the bar.
+    An albedo that falls to almost nothing can hide a skirt of halo, so a contrast over one raises the bar. What
+    the `outline` took in may also be a close moon, so it must beat its rival with a trial moon too.
     """
-    return bool(
-        _gain(window, outline, _as_airless(window, *start, spots)) > OVERWHELMING * max(outline.contrast, 1) ** 2
-    )
+    rival = _as_airless(window, *start, spots)
+    if _gain(window, outline, rival) <= OVERWHELMING * max(outline.contrast, 1) ** 2:
+        return False
+    return bool(spots or _gain(window, outline, _with_moon(window, *start, rival)) > DECISIVE)
 
 
 def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: list[Source], saturated: Array) -> Fitted:
