@@ -222,8 +222,9 @@ def find_primary(smooth: Array, noise: float, near: tuple[float, float] | None =
     if near is not None:
         return _named(chain([first], sources), near)
     for source in () if first.edge.resolved else sources:
-        larger = source.edge.resolved and source.edge.radius > LARGER * first.edge.radius
-        wins = source.flux > FAINTEST_PRIMARY * first.flux if larger else _is_brighter(smooth, source, first)
+        larger = source.edge.radius > LARGER * first.edge.radius
+        least = FAINTEST_PRIMARY if source.edge.resolved else 1  # a poor correction softens a small body's edge
+        wins = source.flux > least * first.flux if larger else _is_brighter(smooth, source, first)
         if wins and _are_apart(smooth, first, source):
             return source
         if source.edge.resolved:

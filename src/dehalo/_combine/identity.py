@@ -10,7 +10,7 @@ import numpy as np
 
 from dehalo._combine.tracks import Reader, Track
 from dehalo._combine.views import Frames, Maps
-from dehalo._moons.shapes import COST
+from dehalo._moons.shapes import RIVAL_COST
 from dehalo._numerics.arrays import Array, Box
 
 STEADY = 0.6  # a source whose S/N falls below this share once its best frame is clipped is in that frame only
@@ -66,7 +66,7 @@ def _is_image_of_the_body(frames: Frames, track: Track) -> bool:
     The median stands for each frame, so that a few wrong outlines do not decide.
     """
     evidence = [peak.get("over_speckle", 0.0) for peak in track.peaks(frames)]
-    return bool(evidence) and bool(len(evidence) * np.median(evidence) < -COST["speckle"])
+    return bool(evidence) and bool(len(evidence) * np.median(evidence) < -RIVAL_COST)
 
 
 def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Identity:

@@ -12,7 +12,7 @@ from dehalo._moons.outliers import sharp_outliers
 from dehalo._numerics.arrays import Array, reframe
 from dehalo._numerics.noise import Noise, fit_noise
 from dehalo._numerics.points import core_of
-from dehalo._numerics.robust import cauchy_weight
+from dehalo._numerics.robust import MAD_TO_SIGMA, STANDS_OUT, cauchy_weight
 
 REJECT_SIGMA = 5.0  # the paper rejects at 2.4 sigma, which locks early misfit in
 LENIENCY = 2.0  # on the Cauchy scale: with the outliers rejected, the full strength only adds noise
@@ -21,7 +21,6 @@ BOUND_WEIGHT = 0.1  # of a measured pixel's: more would hold the model where it 
 ETA_RANGE = 0.4, 2.5  # of the first estimate: near a small body the PSF fits the noise away, or leaves its own misfit
 LEAST_PIXELS = 1000  # on which to measure the noise
 SHORTEST_STRIPE = 8.0  # FWHM of a row or a column that must be clear of the body
-STRIPE_SIGMA = 4.0  # a lower level of one row or column among so many is noise
 
 
 def robust_weight(residual: Array, variance: Array, doubt: Array) -> Array:
@@ -83,11 +82,6 @@ def measure_noise(data: Data, model: Model, weights: Weights, first: Noise) -> W
     return weigh(data, model, noise, _correlation(whitened * (clear & ~weights.outliers)))
 
 
-def _significant(level: Array, chi2: Array, least: float) -> Array:
-    power = np.square(np.minimum(chi2, 1e6))
-    return level * power / (power + np.float32(least**4))
-
-
 def _stripes(residual: Array, weight: Array, width: float) -> Array:
     """The levels of the rows and the columns, against their neighbours. A median is blind to a moon among them."""
     stripes = np.zeros_like(residual)
@@ -102,9 +96,8 @@ def _stripes(residual: Array, weight: Array, width: float) -> Array:
         )
         chi2 = np.square(level) * (weight * use).sum(axis, keepdims=True) * np.float32(2 / np.pi)
         # Where most lines are off, each of them counts.
-        stripes += level * np.maximum(
-            _significant(np.ones_like(level), chi2, STRIPE_SIGMA), 1 - 1 / max(np.median(chi2) / 0.455, 1)
-        )
+        excess = np.maximum(chi2 / STANDS_OUT**2, max(np.median(chi2) * MAD_TO_SIGMA**2, 1))
+        stripes += level * (1 - 1 / excess)
     return stripes
 
 

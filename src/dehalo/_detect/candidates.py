@@ -17,10 +17,10 @@ from dehalo._detect.primary import Primary, measure_primary
 from dehalo._errors import DataError
 from dehalo._moons.accuracy import core_doubt, dmag_error, photocentre_variance
 from dehalo._moons.errors import POINT_SKEW, spot_share
-from dehalo._moons.field import NEAREST, Field
+from dehalo._moons.field import MOST_PEAKS, NEAREST, Field
 from dehalo._moons.matched import FILTER_RADIUS, RESPONSE_RADII
 from dehalo._moons.outliers import point_light, sharp_outliers
-from dehalo._moons.shapes import Kind
+from dehalo._moons.shapes import LEAST_FLUX, Kind
 from dehalo._moons.survey import Peak, Survey, is_settled, survey, worth_modelling
 from dehalo._numerics.arrays import Array, Box, reframe
 from dehalo._numerics.guard import breaking_down
@@ -31,7 +31,6 @@ from dehalo._psf.prior import Rings
 TRACK_PIXELS = 3  # an outlier at least this long is a cosmic ray
 EDGE_ZONE = 1.3  # FWHM from the end of the data, within which a shape cannot be tested
 MODELLED = 4.5  # Gaussian sigma: rarer peaks are subtracted before the map's spread is measured
-MOST_MODELLED = 40
 NO_MAP = (
     "the residuals could not be searched. Look at the frame's picture in the report, and exclude it if it is spoilt"
 )
@@ -145,7 +144,9 @@ def _measured(peak: Peak, kind: Kind, field: Field, primary: Primary, found: Sur
     limb = float(field.limb[peak.row, peak.column])
     near = Box.around(source.x, source.y, 4)
     flux = np.nan_to_num(reframe(found.flux, field.grid.window, near))
-    height = max(ndimage.map_coordinates(flux, [[source.y - near.y0], [source.x - near.x0]])[0], source.flux / 3)
+    height = max(
+        ndimage.map_coordinates(flux, [[source.y - near.y0], [source.x - near.x0]])[0], LEAST_FLUX * source.flux
+    )
     resolved = source.is_resolved(field.width)
     hill = kind == Kind.AMBIGUOUS and primary.night[peak.row, peak.column]
     return Candidate(
@@ -210,7 +211,7 @@ def _detect(frame: Frame, fit: Deconvolved, threshold: float, false_alarm: float
         fit.residual, classic.paper_weight(fit.weight, fit.robust, field.limb <= width), fit.psf_on_frame
     )
     found = survey(field, tuple(source.scaled(1 / frame.plateau) for source in fit.sources), least, final=True)
-    if not is_settled(field, found, sources := worth_modelling(field, found, MODELLED, MOST_MODELLED, on_trial=True)):
+    if not is_settled(field, found, sources := worth_modelling(field, found, MODELLED, MOST_PEAKS, on_trial=True)):
         found = survey(field, sources, least, found, final=True)
     listed: list[Peak] = []
     for peak in sorted(found.peaks, key=lambda peak: -peak.snr):  # two peaks may be fitted as one source

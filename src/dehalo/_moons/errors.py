@@ -10,9 +10,9 @@ import numpy as np
 
 from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
-from dehalo._moons.field import SHARPEST, Cleaned, Field, stray_variance
+from dehalo._moons.field import MOST_PEAKS, SHARPEST, Cleaned, Field, stray_variance
 from dehalo._moons.kinship import from_kin, round_sources
-from dehalo._moons.matched import MatchedFilter
+from dehalo._moons.matched import RESPONSE_RADIUS, MatchedFilter
 from dehalo._moons.scatter import Scatter, measure_scatter
 from dehalo._moons.shapes import LONGEST_TRAIL
 from dehalo._numerics.arrays import Array, Box
@@ -23,8 +23,6 @@ EXPONENTIAL_SKEW = 2.0  # of static speckles at their fullest
 POINT_SKEW = 1.4  # the same through the filter, whose dark ring takes some away
 SPOT_CONTRAST = 0.25  # the usual rms of a point's speckles over its halo
 NULL_SIGMA = 2.0  # the least that detect.threshold may be
-MOST_PEAKS = 60
-RINGING = 2.5  # FWHM: the fit rings round a source, so a lower peak this near is no sample of the tail
 PHOTON_EXCESS = 2 / 3  # the mean of a Gaussian core under its own square, over its peak
 
 
@@ -86,7 +84,7 @@ def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux:
     stray = np.minimum(2 * stray * (1 - matched.speckled), 1)
     total = np.sqrt(np.square(wider) + from_kin(field, cleaned.sources, stray, flux, wider))
     contour = scatter.spread / scatter.excess
-    calm = wider / (rough * scatter.excess * np.sqrt(np.maximum(contour / np.median(contour[::4, ::4]), 1)))
+    calm = wider / (rough * scatter.excess * np.sqrt(np.maximum(contour / np.median(contour), 1)))
     return Errors(flux, own, wider, total, calm, total / error, stray, scatter)
 
 
@@ -115,5 +113,5 @@ def chances(field: Field, matched: MatchedFilter, errors: Errors) -> tuple[Chanc
     trials = trials_at(whole.radius(*field.centre), matched.searched, length)
     plain = Chance(skew, errors.scatter.freedom, trials, matched.searched.sum() / length**2)
     sigma = errors.flux / errors.wider
-    crowd = [(*top, float(sigma[top])) for top in local_peaks(sigma, NULL_SIGMA, RINGING * width)[:MOST_PEAKS]]
+    crowd = [(*top, float(sigma[top])) for top in local_peaks(sigma, NULL_SIGMA, RESPONSE_RADIUS * width)[:MOST_PEAKS]]
     return plain, plain.with_crowd(crowd)

@@ -30,7 +30,7 @@ CORE_ERROR = 0.007
 FULL_STEPS, ROUGH_STEPS = 20, 10  # of the speckles' fit: to measure a source, and to find one or to probe
 SHARPEST = 1.5  # how far the fitted PSF's peak may stand above a moon's of the same flux
 BRIGHTEST_GHOST = 0.25  # of the body's surface brightness
-MOST_SPOTS = 10
+MOST_SPOTS, MOST_PEAKS = 10, 60
 NEAREST = 0.9  # FWHM from the limb: nearer in, the object is free to take a moon's light, or to leave its own
 RESOLVED = 1.75  # FWHM across: beside a smaller body a moon looks like a speckle
 

@@ -7,34 +7,33 @@ from operator import attrgetter
 import numpy as np
 from scipy import ndimage
 
-from dehalo._moons.field import NEAREST, Field
+from dehalo._moons.field import MOST_PEAKS, NEAREST, Field
+from dehalo._moons.matched import FILTER_RADIUS
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.points import Source
+from dehalo._numerics.robust import STANDS_OUT
 
 # Lengths are in FWHM of the PSF.
 BRIGHT_SNR = 12.0  # a source this bright has speckles of its own above the noise
 OWN_SPECKLES = 0.8  # their rms over the smooth PSF, as the filter sees them, with room for their long tail
-TWIN_SHARE = 0.5  # the rms of a speckle, given the flux of its twins
-FAINTEST_TWIN = 0.4  # of a peak's flux: a fainter peak in that place is more often there by chance
-TWIN_SIGMA = 4.0  # from which a peak counts
+TWIN_SHARE = 0.5  # of its flux: how far a speckle differs from its twins
 # A small phase error makes speckles in opposite pairs, waffle makes fours, and hexagonal segments make sixes.
 TWIN_TURNS = np.exp(1j * np.radians([60, 90, 120, 180, 240, 270, 300]))
 TWIN_SLACK = 0.1  # of its distance from the point: dispersion and distortion move Keck's waffle spots so far
 BRIGHTEST_SPECKLE = 50.0  # times the mean halo. Those waffle spots reach 30.
-MOST_KIN = 30
 
 
 def round_sources(field: Field, flux: Array, error: Array) -> Array:
     """The variance that bright sources add round themselves, where the PSF is not known well enough to subtract."""
     offsets, whole, variance = field.grid.offsets, field.grid.window, np.zeros(flux.shape, np.float32)
-    box = Box.around(0, 0, int(12 * field.width)) & offsets
+    box = Box.around(0, 0, int(FILTER_RADIUS * field.width)) & offsets
     core, radius = field.smooth_psf[box.within(offsets)], box.radius() / np.float32(field.width)
     # The first ring may be nearly dark in the fit and bright on the sky, so the envelope counts.
     wings = np.minimum(ndimage.maximum_filter(core / core.max(), int(field.width) | 1), 0.1) * np.float32(OWN_SPECKLES)
     wings *= np.clip(2 * radius - 1.5, 0, 1) * 3 / np.maximum(radius, 3)  # further out, the weights allow for them
     bright = np.where(flux > BRIGHT_SNR * error, flux, np.nan)  # by flux, since a ring can have the higher S/N
-    for row, column in local_peaks(bright, 0, 1.2 * field.width)[:MOST_KIN]:
+    for row, column in local_peaks(bright, 0, field.width)[:MOST_PEAKS]:
         if flux[row, column] > BRIGHT_SNR * np.sqrt(variance[row, column]):
             near = box.moved(row, column) & whole
             variance[near.slices] += np.square(flux[row, column] * wings[near.within(box.moved(row, column))])
@@ -47,7 +46,7 @@ def from_kin(field: Field, sources: tuple[Source, ...], stray: Array, flux: Arra
     `stray` is the share of the variance that is due to the speckles of those sources.
     """
     sigma, whole = flux / error, field.grid.window
-    tops = local_peaks(sigma, TWIN_SIGMA, 2 * field.width)[:MOST_KIN]
+    tops = local_peaks(sigma, STANDS_OUT, 2 * field.width)[:MOST_PEAKS]
     tops = [top for top in tops if field.limb[top] > NEAREST * field.width]  # the body's misfit is no speckle
     gained, variance = twins_variance(field, tops, flux), np.zeros(flux.shape, np.float32)
     if star := max(sources, key=attrgetter("flux"), default=None):
@@ -85,6 +84,6 @@ def twins_variance(field: Field, tops: list[tuple[int, int]], flux: Array) -> Ar
         misses = np.abs(places[:, None, None] - np.outer(places, TWIN_TURNS)).min(-1)
         halo = field.halo_of(spot)
         heights = np.array([min(flux[top], BRIGHTEST_SPECKLE * halo[top]) for top in tops])
-        alike = heights > FAINTEST_TWIN * np.array([[flux[top]] for top in tops])
+        alike = heights > TWIN_SHARE * np.array([[flux[top]] for top in tops])
         twins = np.maximum(twins, np.where(alike & (misses < TWIN_SLACK * np.abs(places)), heights, 0).max(1))
     return np.square(TWIN_SHARE * twins)

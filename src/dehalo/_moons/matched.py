@@ -12,7 +12,7 @@ from dehalo._moons.field import Field
 from dehalo._numerics.arrays import Array, Box, reframe, taper
 from dehalo._numerics.convolve import correlate, fast_shape, frequencies, laplacian_spectrum, smoothed
 from dehalo._numerics.points import FWHM_PER_SIGMA, Source
-from dehalo._numerics.robust import spread
+from dehalo._numerics.robust import STANDS_OUT, spread
 
 # Lengths are in FWHM of the PSF.
 FILTER_RADIUS = 6.0
@@ -21,7 +21,6 @@ RESPONSE_RADIUS = 3.0
 RESPONSE_RADII = np.array([2.0, 3, 4.5, 6.5, 9, 13, 20])  # from the limb: nearer in, the speckles sharpen the filter
 LIMB_GUARD = 0.5  # the object is free to explain light this close to it
 LEAST_COVERAGE = 0.3  # of the filter's weight: below it a position is not searched
-STANDS_OUT = 3.5  # sigma
 MEAN_POWER = -0.25
 STRENGTHS = np.geomspace(1e-5, 1e5, 41)
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from dehalo._core_fit.solve import FREEDOM
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.convolve import smoothed
-from dehalo._numerics.peaks import segments
-from dehalo._numerics.robust import Zones, clipped_spread, median3
+from dehalo._numerics.robust import MAD_TO_SIGMA, STANDS_OUT, Zones, clipped_spread, median3
 
 # Lengths are in FWHM of the PSF.
 SAMPLES_PER_AREA = 3.0  # independent samples of a filtered map's variance, in a square FWHM
@@ -18,8 +18,6 @@ LEAST_AREA = 25.0  # of a zone
 LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
 LOCAL_CHANCE = 1.17  # a local spread up to this is chance
 ROUGH_CHANCE = 1.5  # a local variance of the pixels up to this is chance
-SPECKLE_FREEDOM = 4.0  # as in the fit of the core
-CLIP = 4.0  # sigma: higher peaks may be moons
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ def local_excess(sigma: Array, width: float) -> Array:
     known = np.isfinite(sigma)
     values = np.where(known, sigma, 0)
     # A moon must not raise its own noise, so the surroundings of each high peak are left out.
-    known &= ~ndimage.maximum_filter(values > CLIP, 2 * int(width) + 1) | (values < -CLIP)
+    known &= ~ndimage.maximum_filter(values > STANDS_OUT, 2 * int(width) + 1) | (values < -STANDS_OUT)
     square, spread = np.square(values) * known, np.ones(values.shape, np.float32)
     count = smoothed(known.astype(np.float32), LOCAL_WINDOW * width) + 0.02
     for _ in range(3):
@@ -48,19 +46,16 @@ def local_excess(sigma: Array, width: float) -> Array:
     return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
 
 
-def rough_patches(whitened: Array, use: Array, outliers: Array, width: float) -> Array:
-    """A factor of at least one where the pixels scatter more than elsewhere, or where `outliers` crowd.
+def rough_patches(whitened: Array, use: Array, width: float) -> Array:
+    """A factor of at least one where the pixels scatter more than elsewhere."""
+    grain = np.abs(whitened - median3(whitened * use)) * use
+    usual = MAD_TO_SIGMA * float(np.median(grain[grain > 0])) if grain.any() else 1.0
+    local = smoothed(np.square(np.minimum(grain / np.float32(usual), STANDS_OUT)), 0.7 * width)
+    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1))
 
-    One bad pixel says nothing of its neighbours. Among several, the rest are often unsound too.
-    """
-    grain = np.square(whitened - median3(whitened * use)) * use
-    usual = (
-        float(np.median(grain[grain > 0][::7])) / 0.455 if (grain > 0).sum() > 7 else 1.0
-    )  # the median of chi-squared
-    local = smoothed(np.minimum(grain / np.float32(usual), CLIP**2), max(0.7 * width, 2.5))
-    labels, marks, side = segments(outliers), np.zeros(whitened.shape, np.float32), 2 * int(width) + 1
-    marks.flat[np.flatnonzero(labels)[np.unique(labels[labels > 0], return_index=True)[1]]] = side**2
-    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1) + np.maximum(ndimage.uniform_filter(marks, side) - 1.5, 0))
+
+def _contours(limb: Array, use: Array, width: float) -> Zones:
+    return Zones.of(limb, use, least=int(LEAST_AREA * width**2), width=width)
 
 
 def bright_speckles(contrast: Array, limb: Array, width: float, diameter: float, use: Array) -> Array:
@@ -72,11 +67,10 @@ def bright_speckles(contrast: Array, limb: Array, width: float, diameter: float,
     """
     known, window = use.astype(np.float32), max(diameter / 4, width)  # the rms extent of a disc along one axis
     power = smoothed(np.square(contrast) * known, window) / (smoothed(known, window) + 1e-3)
-    zones = Zones.of(limb, use, least=int(LEAST_AREA * width**2), width=width, growth=0.25)
-    if not zones.members:
+    if not (zones := _contours(limb, use, width)).members:
         return np.ones_like(power)
     usual = zones.paint([max(np.median(values), 1e-12) for values in zones.samples(power)])
-    return np.maximum((SPECKLE_FREEDOM + power / usual) / (SPECKLE_FREEDOM + 1), 1)
+    return np.maximum((FREEDOM + power / usual) / (FREEDOM + 1), 1)
 
 
 def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scatter:
@@ -85,7 +79,7 @@ def measure_scatter(sigma: Array, limb: Array, width: float, use: Array) -> Scat
     ones = np.ones(sigma.shape, np.float32)
     if use.sum() < LEAST_AREA * width**2:
         return Scatter(ones, ones, ones)
-    zones = Zones.of(limb, use, least=int(LEAST_AREA * width**2), width=width, growth=0.25)
+    zones = _contours(limb, use, width)
     samples = SAMPLES_PER_AREA / width**2 * np.array([pixels.size for pixels in zones.members])
     # Neighbouring zones share their samples.
     near = np.exp(-np.square(np.subtract.outer(*[np.arange(samples.size)] * 2)))

@@ -15,7 +15,8 @@ from dehalo._numerics.convolve import laplacian_spectrum
 from dehalo._numerics.points import FWHM_PER_SIGMA, Source
 
 # Costs are -2 ln(prior odds against a plain moon), with the many shapes that a rival may take counted in.
-COST = {"sharp": 4.0, "blot": 9.0, "trail": 9.0, "extended": 6.0, "speckle": 6.0}
+RIVAL_COST, TRAIL_COST = 6.0, 9.0
+DEFECT_SIZES = np.geomspace(3, 12, 4)  # px: of a cosmic ray's track or blot
 UNDECIDED = 2.0  # chi-squared: a rival that wins by less leaves the peak ambiguous
 LEAST_FLUX = 1 / 3  # of the map's: a moon that is fitted fainter does not account for the peak
 UNSURE_SHARE = 0.5  # of the throughput
@@ -43,7 +44,6 @@ class Kind(StrEnum):
 @dataclass(frozen=True)
 class Rival:
     kind: Kind
-    cost: float
     spectrum: Array
 
 
@@ -110,19 +110,16 @@ def rivals_of(spectra: Spectra, width: float, whitened: Array) -> list[Rival]:
 
     thicknesses = [side for side in (1.0, 2.0) if side == 1 or side < 0.7 * width]
     return [
-        *(Rival(Kind.HOT_PIXEL, COST["sharp"], box(side, side)) for side in (0.0, *thicknesses)),
-        *(Rival(Kind.COSMIC_RAY, COST["blot"], disc(diameter)) for diameter in (3, 4.5, 6, 8)),
-        *(Rival(Kind.STRIPE, COST["sharp"], box(4 * width, side)) for side in thicknesses),
+        *(Rival(Kind.HOT_PIXEL, box(side, side)) for side in (0.0, *thicknesses)),
+        *(Rival(Kind.COSMIC_RAY, disc(diameter)) for diameter in DEFECT_SIZES),
+        *(Rival(Kind.STRIPE, box(RIDGE * width, side)) for side in thicknesses),
         *(
-            Rival(Kind.COSMIC_RAY, COST["sharp"] * side + 2, box(length, side, angle))
-            for length in (3, 5, 8, 12)
+            Rival(Kind.COSMIC_RAY, box(length, side, angle))
+            for length in DEFECT_SIZES
             for side in thicknesses
             for angle in np.arange(0, np.pi, np.pi / (length + 2))
         ),
-        *(
-            Rival(Kind.EXTENDED, COST["extended"], spectra.psf * np.exp(-2 * (np.pi * blur * width * radius) ** 2))
-            for blur in (0.7, 1.2)
-        ),
+        *(Rival(Kind.EXTENDED, spectra.psf * np.exp(-2 * (np.pi * blur * width * radius) ** 2)) for blur in (0.7, 1.2)),
     ]
 
 
@@ -171,13 +168,12 @@ def _fit_moon(
     plain = optimize.least_squares(misfit, [start.x, start.y, 1, 0], method="lm", ftol=1e-4, max_nfev=40)
     trailed = optimize.least_squares(misfit, [*plain.x, 0.01, 0.01], method="lm", ftol=1e-4, max_nfev=60)
     total = float(np.square(np.abs(target)).sum())
-    cost = trail_cost * (1 + abs(complex(*trailed.x[4:])) / 2)
     better = 2 * (plain.cost - trailed.cost)
-    best, cost = (trailed, COST["trail"]) if better > cost else (plain, 0.0)
+    best, cost = (trailed, TRAIL_COST) if better > trail_cost else (plain, 0.0)
     units = np.array([1, 1, start.flux])
     covariance = np.linalg.pinv(best.jac.T @ best.jac)[:3, :3] * np.outer(units, units)
     # A trail that is too faint to claim still takes light from the peak, so its probability counts in the error.
-    covariance[2, 2] += special.expit((better - COST["trail"]) / 2) * ((trailed.x[2] - best.x[2]) * start.flux) ** 2
+    covariance[2, 2] += special.expit((better - TRAIL_COST) / 2) * ((trailed.x[2] - best.x[2]) * start.flux) ** 2
     return source(best.x), covariance, (total - 2 * best.cost) * (best.x[2] > 0) - cost
 
 
@@ -205,7 +201,7 @@ def fit_shape(
     data = fft.rfft2(fft.ifftshift(stamp)) / (local * share)
     if subtracted:
         data = data + spectra.psf * subtracted.moved(-column, -row).spectrum(*spectra.frequencies)
-    trail_cost = COST["trail"] / np.sqrt(matched.throughput[row, column])  # a speckle beside a moon draws it out too
+    trail_cost = TRAIL_COST / np.sqrt(matched.throughput[row, column])  # a speckle beside a moon draws it out too
     moon, covariance, gain = _fit_moon(
         data, weight, spectra, matched.width, blur_error, trail_cost, peak.moved(-column, -row)
     )
@@ -213,9 +209,9 @@ def fit_shape(
     # A speckle may differ little from a moon, and would lose by its place alone unless that is fitted as finely.
     over_speckle = gain - float(_gains(spectra.copy[None], data, weight, spectra, FINE_SHIFTS)[0])
     odds, rival = min(
-        (over_speckle + COST["speckle"], Kind.SPECKLE),
-        *((gain - float(own) + other.cost, other.kind) for own, other in zip(others, rivals, strict=True)),
+        (over_speckle, Kind.SPECKLE),
+        *((gain - float(own), other.kind) for own, other in zip(others, rivals, strict=True)),
     )
     if moon.flux <= LEAST_FLUX * peak.flux or moon.distance(peak.moved(-column, -row)) > matched.width:
         return Shape.unfit(peak, matched.width, rival)
-    return Shape(moon.moved(column, row), peak, covariance, rival, odds, over_speckle)
+    return Shape(moon.moved(column, row), peak, covariance, rival, odds + RIVAL_COST, over_speckle)

@@ -9,10 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._moons.chance import Chance
-from dehalo._moons.errors import MOST_PEAKS, Errors, chances, measure_errors, own_photons
-from dehalo._moons.field import FULL_STEPS, NEAREST, ROUGH_STEPS, SHARPEST, Field, remove_speckles
-from dehalo._moons.kinship import BRIGHT_SNR
-from dehalo._moons.matched import LIMB_GUARD, MatchedFilter, matched_filter
+from dehalo._moons.errors import Errors, chances, measure_errors, own_photons
+from dehalo._moons.field import FULL_STEPS, MOST_PEAKS, NEAREST, ROUGH_STEPS, SHARPEST, Field, remove_speckles
+from dehalo._moons.matched import LIMB_GUARD, RESPONSE_RADIUS, MatchedFilter, matched_filter
 from dehalo._moons.probes import measure_gain
 from dehalo._moons.scatter import bright_speckles, rough_patches
 from dehalo._moons.shapes import Kind, Shape, crest_of, fit_shape, is_ridge, rivals_of
@@ -22,7 +21,6 @@ from dehalo._numerics.points import Source
 
 SKIRT_SIGMA = 1.5
 SUSPECT_SNR = 6.0
-SUSPECT_ZONE = 3.0  # FWHM: a lower peak this near may be the ring that the speckles' fit leaves round a moon
 MOST_SUSPECTS = 8
 
 
@@ -69,7 +67,7 @@ def _defect_pixels(whitened: Array, peaks: list[Peak], width: float) -> Array:
     found, whole = np.zeros(whitened.shape, bool), Box.of(whitened.shape)
     for peak in peaks:
         if peak.shape.kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY):
-            box = Box.around(peak.column, peak.row, int(2.5 * width) + 2) & whole
+            box = Box.around(peak.column, peak.row, int(RESPONSE_RADIUS * width)) & whole
             high = whitened[box.slices] > SKIRT_SIGMA
             seeds = high & (box.radius(peak.column, peak.row) < 2)
             found[box.slices] |= ndimage.binary_propagation(seeds, np.ones((3, 3)), high)
@@ -83,16 +81,16 @@ def is_settled(field: Field, found: Survey, sources: tuple[Source, ...]) -> bool
         for new in sources
     )
     return same and not any(
-        peak.shape.kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY) and peak.snr > BRIGHT_SNR / 2 for peak in found.peaks
+        peak.shape.kind in (Kind.HOT_PIXEL, Kind.COSMIC_RAY) and peak.snr > SUSPECT_SNR for peak in found.peaks
     )
 
 
 def _tops(field: Field, errors: Errors, threshold: float) -> list[tuple[tuple[int, int], Source, bool]]:
     """The peaks above the threshold, then the other suspects: each one's pixel, its source, and whether it is one."""
     sigma, calm, width = errors.flux / errors.total, errors.flux / errors.calm, field.width
-    high = local_peaks(sigma, threshold, 1.2 * width)[:MOST_PEAKS]
+    high = local_peaks(sigma, threshold, width)[:MOST_PEAKS]
     most = MOST_SUSPECTS if field.resolved else 0
-    suspects = local_peaks(calm, SUSPECT_SNR, SUSPECT_ZONE * width)[:most]
+    suspects = local_peaks(calm, SUSPECT_SNR, RESPONSE_RADIUS * width)[:most]
 
     def among(top: tuple[int, int], others: list[tuple[int, int]]) -> bool:
         return any(math.dist(top, other) <= width for other in others)
@@ -124,7 +122,7 @@ def survey(
     whitened = residual * np.sqrt(
         everywhere / (1 + everywhere * field.eta * np.maximum(cleaned.light, 0, dtype=np.float32))
     )
-    rough = rough_patches(whitened, weight > 0, outliers, width)
+    rough = rough_patches(whitened, weight > 0, width)
     if field.resolved:  # beside a point, a moon is a bright speckle itself
         contrast = (field.data - cleaned.light - residual) / np.maximum(field.halo, 1e-9) - 1
         excess = bright_speckles(contrast, field.limb, width, field.diameter, matched.searched & (field.fade > 0))
