@@ -42,7 +42,7 @@ class Rule:
 RULES = {
     "summit": Rule(CALIBRATE, "_calibrate.primary._at_summit", lambda *_: None),
     "ring's edge": Rule(CALIBRATE, "_calibrate.primary.Edge.is_ring_of", lambda *_: False),
-    "outer limb": Rule(CORE, "_core_fit.start._likeliest", lambda view, inner, *_: inner),
+    "outer limb": Rule(CORE, "_core_fit.start._likeliest", lambda _, inner, *outer: inner),
     "companions": Rule(CORE, "_core_fit.layout.companions", lambda *_: ([], [])),
     "lobes' halos": Rule(CORE, "_core_fit.layout.lobes_as_discs", lambda *_: []),
     "hills": Rule(CORE, "_core_fit.start.with_hills", lambda best, _: best),

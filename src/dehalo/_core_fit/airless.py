@@ -14,6 +14,7 @@ from dehalo._numerics.arrays import Array, Box, centroid
 MOST_HARMONICS = 20
 RADIUS_SAMPLES = 24  # a smaller body is drawn on a finer grid, until its radius spans this many samples
 ALBEDO_CELLS = 6  # across the body. With more from the start, the albedo takes up the blur of a poor PSF.
+FEATURELESS = 6.0  # lambda/D across: the albedo's lattice holds all the detail that a smaller body can show
 # The priors are broad enough for the asteroids that spacecraft have visited. Each is a standard deviation.
 RELIEF = 0.3  # of the logarithm of the radius in harmonic k, times k^1.5
 PHASE_RAD = 0.4
@@ -55,6 +56,10 @@ class Airless:
         values = family.prior[0].copy()
         values[: family.terms] = np.linalg.lstsq(family.series(angles).T, np.log(reach / radius), rcond=None)[0]
         return family, values
+
+    @property
+    def can_show_features(self) -> bool:
+        return 2 * self.radius > FEATURELESS * self.width
 
     @cached_property
     def orders(self) -> Array:

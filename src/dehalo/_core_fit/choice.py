@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import distance
 
 from dehalo._core_fit.airless import Airless
 from dehalo._core_fit.joint import Body, Joint, Pixels, Point, moon_height
@@ -20,9 +19,8 @@ from dehalo._numerics.points import Source, fwhm
 
 # Lengths are in lambda/D.
 RESOLVED = 1.75  # long. A shorter body's transform has no zero below 0.7 D/lambda, so its blur might be jitter.
-WIDEST_POINT = 3.5  # long: no PSF with a core passes for a longer body
+WIDEST_POINT = 2 * RESOLVED  # long: no PSF with a core passes for a longer body
 BLUNTEST_CORE = 2.0  # FWHM: a wider PSF has no core
-FEATURELESS = 6.0  # across: the outline's albedo holds all the detail that a smaller body can show
 DECISIVE = 20.0  # the logarithm of the evidence changes by this much with the way that a frame is cut
 OVERWHELMING = 100.0  # by taking up halo, Hertha gains up to about half of the bar that this sets
 FIRST_MOON = 0.01  # of the body's flux, to start from
@@ -44,11 +42,13 @@ def _limb(family: Airless, solution: Solution) -> Limb:
 class Window:
     """What every model is fitted to: the `pixels` round the body, their possible PSFs, and about their `flux`.
 
-    Every model has the same `moons`, each with about its share of the body's flux. A `plain` body is barely marked.
+    `sharpness` says how sharply the light peaks at each of those pixels. Every model has the same `moons`, each with
+    about its share of the body's flux. A `plain` body is barely marked.
     """
 
     whole: Box
     pixels: Pixels
+    sharpness: Array
     telescope: Telescope
     flux: float
     moons: tuple[Source, ...] = ()
@@ -132,17 +132,12 @@ def is_hidden(body: Array, saturated: Array) -> bool:
 def _sharpest_spot(window: Window, alone: Fitted) -> tuple[float, float]:
     """The (x, y) beyond the limb where the light peaks most sharply. A speckle is as broad as the body."""
     pixels, width = window.pixels, window.telescope.diffraction
-    places = np.c_[pixels.columns, pixels.rows]
     outside = ndimage.distance_transform_edt(alone.body < 0.1 * alone.body.max())[pixels.rows, pixels.columns]
-    signal = np.log(np.hypot(pixels.signal, 3 * np.sqrt(pixels.variance)))
-    apart = distance.cdist(places, places, "sqeuclidean") / width**2
-    narrow, wide = (np.exp(-sharpness * apart) for sharpness in (6, 1.5))
-    whole = wide.sum(1) > 0.8 * wide.sum(1).max()  # not at the rim of the pixels
+    free = outside > width
     for moon in alone.moons:
-        whole &= np.hypot(*(places - (moon.x, moon.y)).T) > 2 * width
-    height = narrow @ signal / narrow.sum(1) - wide @ signal / wide.sum(1)
-    x, y = places[np.argmax(np.where(whole & (outside > width), height, -np.inf))].tolist()
-    return x, y
+        free &= np.hypot(pixels.columns - moon.x, pixels.rows - moon.y) > 2 * width
+    best = np.argmax(np.where(free, window.sharpness, -np.inf))
+    return float(pixels.columns[best]), float(pixels.rows[best])
 
 
 def _gain(window: Window, free: Fitted, plain: Fitted) -> float:
@@ -255,7 +250,7 @@ def best_model(window: Window, starts: Sequence[Start], lobes: Array, spots: lis
         if better:  # only its blunt PSF speaks against the point, and a poor correction can give that
             outline = replace(outline, doubt=_doubt_between(window.telescope, outline.solution, point.solution.psf))
     # A misfit that comes with a plain surface is the PSF's, and a free object would only take it up.
-    marked = 2 * family.radius > FEATURELESS * width and outline.contrast > MARKED
+    marked = family.can_show_features and outline.contrast > MARKED
     if marked and outline.solution.unexplained > UNEXPLAINED:
         return _as_featured(window.telescope, _with_finer_markings(window, family, outline, spots), lobes)
     return _as_featured(window.telescope, outline, lobes) if spots or lobes.any() else outline

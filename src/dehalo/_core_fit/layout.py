@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dehalo._calibrate.primary import SMOOTHING_PX, Sighting
 from dehalo._core_fit.airless import Airless
-from dehalo._core_fit.choice import FEATURELESS, Start
+from dehalo._core_fit.choice import Start
 from dehalo._core_fit.companions import companions, lobes_or_moons
 from dehalo._core_fit.ground import lobes_as_discs
 from dehalo._core_fit.limb import outermost_limb
@@ -53,20 +53,23 @@ class Layout:
 
     @cached_property
     def spots(self) -> list[Source]:
-        large = 2 * self.family.radius > FEATURELESS * self.width
-        return bright_spots(self.smooth, self.mask, self.width) if large else []
+        return bright_spots(self.smooth, self.mask, self.width) if self.family.can_show_features else []
 
     @cached_property
     def discs(self) -> list[Source]:
         """What stands for the `lobes` in the fit."""
         return lobes_as_discs(self.lobes, self.mask, self.smooth)
 
+    @cached_property
+    def _reach(self) -> Array:
+        """The body, and as far round it as a blur can misplace its edge."""
+        lit, whole = self.mask | self.lobes, Box.of(self.mask.shape)
+        box = Box.holding(lit).grown(int(self.width)) & whole
+        return reframe(ndimage.distance_transform_edt(~lit[box.slices]) <= self.width / 2, box, whole)
+
     def share_beyond(self, light: Array) -> float:
-        """The share of this `light` that lies outside the body, by more than a blur can misplace its edge."""
-        disc = Box.around(0, 0, int(self.width)).radius() <= self.width / 2
-        box = Box.holding(self.mask | self.lobes).grown(int(self.width)) & Box.of(light.shape)
-        reach = ndimage.binary_dilation((self.mask | self.lobes)[box.slices], disc)
-        return 1 - float(light[box.slices][reach].sum() / light.sum())
+        """The share of this `light` that lies clear of the body."""
+        return 1 - float(light[self._reach].sum() / light.sum())
 
     @property
     def box(self) -> Box:

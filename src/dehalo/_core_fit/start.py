@@ -15,7 +15,7 @@ from dehalo._core_fit.ground import with_hills
 from dehalo._core_fit.layout import OUTER_SHARE, Layout, layouts
 from dehalo._core_fit.resolution import measure_resolution
 from dehalo._core_fit.result import Core, Nature
-from dehalo._core_fit.view import View
+from dehalo._core_fit.sampling import Sampling
 from dehalo._numerics.arrays import Array, Box, centroid, reframe
 from dehalo._numerics.guard import breaking_down
 from dehalo._numerics.points import Source
@@ -24,7 +24,7 @@ from dehalo._numerics.robust import median3
 DOMINANT = 0.5, 0.1  # of the flux of a body and of a point: the search cannot part such a source from its speckles
 
 
-def _likeliest(view: View, inner: Layout, outer: Layout | None = None) -> Layout:
+def _likeliest(sampling: Sampling, inner: Layout, outer: Layout | None = None) -> Layout:
     """The `outer` edge is the limb if the body that is fitted there both needs its room, and has more evidence.
 
     Otherwise it is a diffraction ring, or a rim of speckles. What is a moon outside it is a moon in both fits.
@@ -32,7 +32,7 @@ def _likeliest(view: View, inner: Layout, outer: Layout | None = None) -> Layout
     if outer is None:
         return inner
     moons = [moon for moon in outer.moons if all(moon.distance(own) > inner.width for own in inner.moons)]
-    narrow, wide = view.windows(replace(inner, moons=inner.moons + moons), outer)
+    narrow, wide = sampling.windows(replace(inner, moons=inner.moons + moons), outer)
     fitted = finely_marked(wide, outer.starts[0], outer.spots)
     lobes = sum(disc.flux for disc in fitted.moons[: len(outer.discs)]) * outer.lobes / max(outer.lobes.sum(), 1)
     needed = inner.share_beyond(fitted.body + lobes) > OUTER_SHARE
@@ -63,9 +63,9 @@ def fit_core(frame: Frame, *, diffraction_px: float | None = None) -> Core:
     signal = np.where(spikes, median3(median3(signal)), signal)
     variance = noise.variance(ndimage.uniform_filter(signal, 3))
     width, stated = measure_resolution(signal, np.sqrt(variance), primary.mask, frame.saturated, diffraction_px)
-    view = View(frame, signal, variance + frame.excess_variance(), spikes, primary.stars, stated)
-    layout = _likeliest(view, *layouts(primary, signal, width, float(np.sqrt(noise.read_variance))))
-    (window,), far = view.windows(layout), view.far_stars(layout)
+    sampling = Sampling(frame, signal, variance + frame.excess_variance(), spikes, primary.stars, stated)
+    layout = _likeliest(sampling, *layouts(primary, signal, width, float(np.sqrt(noise.read_variance))))
+    (window,), far = sampling.windows(layout), sampling.far_stars(layout)
     best = best_model(window, layout.starts, layout.lobes, layout.spots, frame.saturated)
     best, telescope = with_hills(replace(best, moons=best.moons[len(layout.discs) :]), width), window.telescope
 

@@ -78,7 +78,7 @@ def measure_noise(data: Data, model: Model, weights: Weights, first: Noise) -> W
             np.clip(noise.eta, *first.eta * np.array(ETA_RANGE) * max(noise.read_variance / first.read_variance, 1))
         ),
     )
-    whitened = np.clip(residual / np.sqrt(noise.variance(model.light)), -3, 3)
+    whitened = np.clip(residual / np.sqrt(noise.variance(model.light)), -STANDS_OUT, STANDS_OUT)
     return weigh(data, model, noise, _correlation(whitened * (clear & ~weights.outliers)))
 
 

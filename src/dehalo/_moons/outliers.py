@@ -7,12 +7,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from dehalo._numerics.arrays import Array, round_each
+from dehalo._numerics.points import SHAPE_ERROR
 from dehalo._numerics.robust import MAD_TO_SIGMA, median3
 
 OUTLIER_SIGMA = 4.5
 STRONG_SIGMA = 15.0
 SHARPNESS_MARGIN = 2.0  # a moon may be this much sharper than the fitted PSF, which is least sure of its peak
-PSF_ERROR = 0.15  # of a subtracted moon's light, in any one pixel
 LEAST_SPILL = 0.03
 
 
@@ -40,7 +40,7 @@ def sharp_outliers(whitened: Array, core: Array, *, moons: Array | float = 0.0) 
     smooth, margin = median3(whitened), SHARPNESS_MARGIN * max(sharpness(core), 0.25)
     detail = whitened - smooth
     grain = np.maximum(MAD_TO_SIGMA * ndimage.uniform_filter(median3(np.abs(detail)), 7), 1)
-    outliers = np.abs(detail) > OUTLIER_SIGMA * grain + PSF_ERROR * moons + margin * np.abs(smooth)
+    outliers = np.abs(detail) > OUTLIER_SIGMA * grain + SHAPE_ERROR * moons + margin * np.abs(smooth)
     return with_spill(outliers, detail, measure_spill(outliers, whitened))
 
 

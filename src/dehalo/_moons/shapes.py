@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage, optimize, special
 
 from dehalo._moons.accuracy import DISC_ERROR
@@ -159,22 +161,25 @@ def _fit_moon(
         trail /= max(abs(trail) / (LONGEST_TRAIL * width), 1)
         return Source(x, y, gain * start.flux, trail.real, trail.imag, BLUR_RANGE * variance * np.tanh(blur))
 
-    def misfit(values: Array) -> Array:
-        rest = target - psf * source(values).spectrum(ky, kx)
-        return np.r_[
-            rest.real, rest.imag, values[3] * BLUR_RANGE / blur_error, (values[:2] - [start.x, start.y]) / width
-        ]
+    def misfit(values: Array, tails: Callable[[float], float] = float) -> Array:
+        rest, wider = target - psf * source(values).spectrum(ky, kx), values[3] * BLUR_RANGE / blur_error
+        return np.r_[rest.real, rest.imag, tails(wider), (values[:2] - [start.x, start.y]) / width]
 
-    plain = optimize.least_squares(misfit, [start.x, start.y, 1, 0], method="lm", ftol=1e-4, max_nfev=40)
-    trailed = optimize.least_squares(misfit, [*plain.x, 0.01, 0.01], method="lm", ftol=1e-4, max_nfev=60)
+    def fit(values: ArrayLike, *tails: Callable[[float], float]) -> optimize.OptimizeResult:
+        return optimize.least_squares(misfit, values, args=tails, method="lm", ftol=1e-4, max_nfev=60)
+
+    plain = fit([start.x, start.y, 1, 0])
+    trailed = fit([*plain.x, 0.01, 0.01])
     total = float(np.square(np.abs(target)).sum())
     better = 2 * (plain.cost - trailed.cost)
     best, cost = (trailed, TRAIL_COST) if better > trail_cost else (plain, 0.0)
-    units = np.array([1, 1, start.flux])
-    covariance = np.linalg.pinv(best.jac.T @ best.jac)[:3, :3] * np.outer(units, units)
+    # A soft limb passes for a wider PSF, which only a moon's own width can show. So the moon is measured under a
+    # prior with long tails. It is not judged under that prior, or a smoothed defect would pass for it.
+    free, units = fit(best.x, np.arcsinh), np.array([1, 1, start.flux])
+    covariance = np.linalg.pinv(free.jac.T @ free.jac)[:3, :3] * np.outer(units, units)
     # A trail that is too faint to claim still takes light from the peak, so its probability counts in the error.
     covariance[2, 2] += special.expit((better - TRAIL_COST) / 2) * ((trailed.x[2] - best.x[2]) * start.flux) ** 2
-    return source(best.x), covariance, (total - 2 * best.cost) * (best.x[2] > 0) - cost
+    return source(free.x), covariance, (total - 2 * best.cost) * (best.x[2] > 0) - cost
 
 
 def fit_shape(

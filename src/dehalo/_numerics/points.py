@@ -12,7 +12,7 @@ from dehalo._numerics.arrays import Array, Box, reframe
 LANCZOS_LOBES = 4
 FWHM_PER_SIGMA = 2.355
 NARROWEST = 1.5  # px: the least FWHM that pixels can hold
-SHAPE_ERROR = 0.15  # of a resolved moon's light, in any one pixel: it is no even disc
+SHAPE_ERROR = 0.15  # of a moon's light, in any one pixel: how far its model can miss
 
 
 @dataclass(frozen=True)

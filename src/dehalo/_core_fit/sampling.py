@@ -8,6 +8,7 @@ from functools import reduce
 from operator import or_
 
 import numpy as np
+from scipy import ndimage
 
 from dehalo._calibrate.frame import Frame
 from dehalo._calibrate.primary import radial_profile
@@ -18,6 +19,8 @@ from dehalo._core_fit.spots import holding
 from dehalo._core_fit.telescope import Telescope
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.convolve import Grid, fast_shape
+from dehalo._numerics.points import FWHM_PER_SIGMA
+from dehalo._numerics.robust import STANDS_OUT
 
 WRAP = 10.0  # lambda/D of padding. The halo that wraps round from further away is smooth, and joins the background.
 MOST_PIXELS = 2000  # that are fitted: with more, the errors of the model outweigh the noise
@@ -25,7 +28,7 @@ DIFFRACTION_ERROR = 0.03, 0.15  # relative: from the header, and from the frame'
 
 
 @dataclass(frozen=True)
-class View:
+class Sampling:
     """A frame's `signal` with its `variance`, its `spikes` and the (x, y) of the `stars` that rival the primary.
 
     Lambda/D is `stated` if the header gave it.
@@ -50,6 +53,11 @@ class View:
         at = rows[kept], columns[kept]
         return Pixels(*at, signal[at], self.variance[at], self.frame.saturated[at])
 
+    def _sharpness(self, signal: Array, pixels: Pixels, box: Box, width: float) -> Array:
+        """The curvature of the logarithm of the light at the `pixels`, over a core's `width`. A halo has little."""
+        light = np.log(np.hypot(signal[box.slices], STANDS_OUT * np.sqrt(self.variance[box.slices])))
+        return -ndimage.gaussian_laplace(light, width / FWHM_PER_SIGMA)[pixels.rows - box.y0, pixels.columns - box.x0]
+
     def windows(self, *layouts: Layout) -> list[Window]:
         """One for each layout. All have the same pixels and the same PSFs, so that their evidence can be compared."""
         whole, width, alone = Box.of(self.signal.shape), layouts[0].width, self.signal.copy()
@@ -63,8 +71,9 @@ class View:
         telescope = Telescope(fast_shape(*shape), width, DIFFRACTION_ERROR[not self.stated])
         lit = reduce(or_, (holding(one.box, one.discs, width) for one in layouts)) & whole
         pixels, flux = self._pixels(alone, near), float(np.maximum(alone[lit.slices], 0).sum())
+        sharpness = self._sharpness(alone, pixels, Box.holding(near).grown(int(2 * width)) & whole, width)
         blinded = [bool(self.frame.saturated[one.mask].mean() > 0.5) for one in layouts]
         return [  # unseen markings would fit anything
-            Window(whole, pixels, telescope, flux, (*one.discs, *one.moons), plain=plain)
+            Window(whole, pixels, sharpness, telescope, flux, (*one.discs, *one.moons), plain=plain)
             for one, plain in zip(layouts, blinded, strict=True)
         ]
