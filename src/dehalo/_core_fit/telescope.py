@@ -14,8 +14,7 @@ from dehalo._numerics.arrays import Array, Box
 HALO_BETA = 11 / 6  # Kolmogorov turbulence leaves wings that fall as r^(-11/3)
 HALO_WIDTHS = (2.0, 4.0, 8.0, 16.0, 40.0)  # FWHM, in lambda/D
 # The priors, each as a mean and a standard deviation. They span what adaptive optics gives, from 0.6 to 4 microns.
-CORE_SHARE, SHARE_ERROR = 1 / 3, 1.0  # of the light, and the error of its logarithm. The halos share the rest alike.
-USUAL_SHARES = CORE_SHARE, *[(1 - CORE_SHARE) / len(HALO_WIDTHS)] * len(HALO_WIDTHS)
+USUAL_SHARES, SHARE_ERROR = (0.35, 0.08, 0.12, 0.2, 0.15, 0.1), 1.0  # of the light in the core and in each halo
 JITTER, JITTER_ERROR = 0.015, 1.0  # its variance in (lambda/D)^2, and the error of its logarithm
 OBSCURATION, OBSCURATION_ERROR = 0.25, 0.1  # the secondary mirror's share of the diameter
 NARROWEST_CORE = 0.9  # lambda/D: the FWHM under the largest central obscuration

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import fft, ndimage, optimize, special
 
 from dehalo._moons.accuracy import DISC_ERROR
@@ -165,17 +165,17 @@ def _fit_moon(
         rest, wider = target - psf * source(values).spectrum(ky, kx), values[3] * BLUR_RANGE / blur_error
         return np.r_[rest.real, rest.imag, tails(wider), (values[:2] - [start.x, start.y]) / width]
 
-    def fit(values: ArrayLike, *tails: Callable[[float], float]) -> optimize.OptimizeResult:
-        return optimize.least_squares(misfit, values, args=tails, method="lm", ftol=1e-4, max_nfev=60)
-
-    plain = fit([start.x, start.y, 1, 0])
-    trailed = fit([*plain.x, 0.01, 0.01])
+    fit = partial(optimize.least_squares, method="lm", ftol=1e-4, max_nfev=60)
+    plain = fit(misfit, [start.x, start.y, 1, 0])
+    # A trail keeps the PSF's own width. One that was free to be thinner would fit a cosmic ray.
+    trailed = fit(lambda values: misfit(np.insert(values, 3, 0)), [*plain.x[:3], 0.01, 0.01])
+    trailed.x = np.insert(trailed.x, 3, 0)
     total = float(np.square(np.abs(target)).sum())
     better = 2 * (plain.cost - trailed.cost)
     best, cost = (trailed, TRAIL_COST) if better > trail_cost else (plain, 0.0)
     # A soft limb passes for a wider PSF, which only a moon's own width can show. So the moon is measured under a
     # prior with long tails. It is not judged under that prior, or a smoothed defect would pass for it.
-    free, units = fit(best.x, np.arcsinh), np.array([1, 1, start.flux])
+    free, units = fit(misfit, best.x, args=(np.arcsinh,)), np.array([1, 1, start.flux])
     covariance = np.linalg.pinv(free.jac.T @ free.jac)[:3, :3] * np.outer(units, units)
     # A trail that is too faint to claim still takes light from the peak, so its probability counts in the error.
     covariance[2, 2] += special.expit((better - TRAIL_COST) / 2) * ((trailed.x[2] - best.x[2]) * start.flux) ** 2
