@@ -100,7 +100,9 @@ def test_a_plain_outline_stands_if_its_psf_resolves_it_and_markings_gain_little(
     monkeypatch.setattr(choice, "_psf_width", lambda _, fit: fit.width)
     monkeypatch.setattr(choice, "_chord", lambda *_: 20.0)
     start = SimpleNamespace(shrunk=np.asarray), np.zeros(1)
-    window = choice.Window(Box.of((32, 32)), SimpleNamespace(rows=np.arange(9)), SimpleNamespace(diffraction=3.0), 1.0)
+    window = choice.Window(
+        Box.of((32, 32)), SimpleNamespace(rows=np.arange(9)), None, SimpleNamespace(diffraction=3.0), 1.0
+    )
     assert choice._from_any_start(window, [start, start], fits["marked"])[1] is fits[winner]
 
 
@@ -119,7 +121,7 @@ def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(mo
     both = SimpleNamespace(solution=SimpleNamespace(evidence=500), moons=(Source(9, 9, 0.1, blur=blur),))
     monkeypatch.setattr(choice, "_sharpest_spot", lambda *_: (9.0, 9.0))
     monkeypatch.setattr(choice, "_as_airless", lambda *_: both)
-    window = choice.Window(Box.of((32, 32)), None, SimpleNamespace(diffraction=3.0), 1.0)
+    window = choice.Window(Box.of((32, 32)), None, None, SimpleNamespace(diffraction=3.0), 1.0)
     assert (choice._with_moon(window, None, None, alone) is both) == kept
 
 

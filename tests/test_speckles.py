@@ -166,12 +166,12 @@ def test_a_trail_too_faint_to_claim_counts_in_the_error_of_the_brightness():
     error = searched(noisy(scene.render())).error
     moons = [(x, y, -2.5 * np.log10(13 * error[y, x])) for x, y in places]
     light = scene.render([(x + dx, y, dmag + 2.5 * np.log10(9)) for x, y, dmag in moons for dx in steps])
-    for seed in range(7, 10):
+    for seed in range(7, 17):
         found = searched(add_noise(light, SMALL, np.random.default_rng(seed)))
         for x, y, dmag in moons:
             peak = min(found.candidates, key=lambda peak: np.hypot(peak.x - x, peak.y - y))
             pulls += [(peak.dmag - dmag) / peak.dmag_err] * (peak.trail == 0)
-    assert len(pulls) > 6
+    assert len(pulls) > 20
     assert np.median(pulls) < 2
 
 

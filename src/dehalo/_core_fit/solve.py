@@ -14,8 +14,8 @@ from scipy import linalg
 
 from dehalo._core_fit.joint import Joint, Pixels
 from dehalo._numerics.arrays import Array, positive_factor
+from dehalo._numerics.robust import FREEDOM
 
-FREEDOM = 4.0  # of Student's t, for the pixels and the speckles: its tails leave room for moons and defects
 MISFIT_COST = (FREEDOM + 1) / 2 * np.log1p(FREEDOM)  # the least that an unexplained pixel takes from ln L
 MODEL_ERRORS = np.geomspace(0.003, 0.3, 14)  # of the light. No flat field is better than the first.
 FIRST_MODEL_ERROR = 0.02

@@ -17,7 +17,7 @@ from dehalo._numerics.robust import STANDS_OUT
 # Lengths are in FWHM of the PSF.
 BRIGHT_SNR = 12.0  # a source this bright has speckles of its own above the noise
 OWN_SPECKLES = 0.8  # their rms over the smooth PSF, as the filter sees them, with room for their long tail
-TWIN_SHARE = 0.5  # of its flux: how far a speckle differs from its twins
+TWIN_SHARE = 0.4  # of its flux: the rms of a speckle, given a twin. A fainter peak is more often there by chance.
 # A small phase error makes speckles in opposite pairs, waffle makes fours, and hexagonal segments make sixes.
 TWIN_TURNS = np.exp(1j * np.radians([60, 90, 120, 180, 240, 270, 300]))
 TWIN_SLACK = 0.1  # of its distance from the point: dispersion and distortion move Keck's waffle spots so far

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from dehalo._core_fit.solve import FREEDOM
 from dehalo._numerics.arrays import Array
 from dehalo._numerics.convolve import smoothed
-from dehalo._numerics.robust import MAD_TO_SIGMA, STANDS_OUT, Zones, clipped_spread, median3
+from dehalo._numerics.robust import FREEDOM, MAD_TO_SIGMA, STANDS_OUT, Zones, clipped_spread, median3
 
 # Lengths are in FWHM of the PSF.
 SAMPLES_PER_AREA = 3.0  # independent samples of a filtered map's variance, in a square FWHM

@@ -165,11 +165,14 @@ def _fit_moon(
         rest, wider = target - psf * source(values).spectrum(ky, kx), values[3] * BLUR_RANGE / blur_error
         return np.r_[rest.real, rest.imag, tails(wider), (values[:2] - [start.x, start.y]) / width]
 
+    def no_thinner(values: Array) -> Array:
+        """A trail that was free to be thinner than the PSF would fit a cosmic ray."""
+        return np.r_[values[:3], abs(values[3]), values[4:]]
+
     fit = partial(optimize.least_squares, method="lm", ftol=1e-4, max_nfev=60)
     plain = fit(misfit, [start.x, start.y, 1, 0])
-    # A trail keeps the PSF's own width. One that was free to be thinner would fit a cosmic ray.
-    trailed = fit(lambda values: misfit(np.insert(values, 3, 0)), [*plain.x[:3], 0.01, 0.01])
-    trailed.x = np.insert(trailed.x, 3, 0)
+    trailed = fit(lambda values: misfit(no_thinner(values)), [*plain.x, 0.01, 0.01])
+    trailed.x = no_thinner(trailed.x)
     total = float(np.square(np.abs(target)).sum())
     better = 2 * (plain.cost - trailed.cost)
     best, cost = (trailed, TRAIL_COST) if better > trail_cost else (plain, 0.0)

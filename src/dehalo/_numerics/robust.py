@@ -9,6 +9,7 @@ import numpy as np
 from dehalo._numerics.arrays import Array
 
 CAUCHY_GAMMA = 2.385  # 95% efficiency for Gaussian noise
+FREEDOM = 4.0  # of Student's t, for pixels and for speckles: its tails leave room for moons, ghosts and defects
 MAD_TO_SIGMA = 1.4826
 STANDS_OUT = 4.0  # sigma: noise alone reaches it about once in a frame's 30,000 independent samples
 STRIP_PIXELS = 2**15  # so that the temporaries of a median stay in the processor's cache
