@@ -145,3 +145,16 @@ def test_the_halo_of_a_bright_cloud_at_the_limb_is_no_companion():
     moon = 0.5 * np.exp(-np.square(whole.radius(30, 80) / 2.4))
     (found,), _ = companions(ndimage.gaussian_filter(light + moon, 0.8), disc, 4.0)
     assert (found.x, found.y) == pytest.approx((30, 80), abs=0.5)
+
+
+@pytest.mark.parametrize(("height", "primary"), [(0.12, 64), (0.02, 95)])
+def test_a_larger_source_with_a_soft_edge_is_the_primary_if_it_has_more_light_than_a_star(height, primary):
+    whole = Box.of((128, 128))
+    image = np.exp(-np.square(whole.radius(95, 20) / 2.4)) + height * np.exp(-np.square(whole.radius(64, 64) / 10))
+    assert find_primary(image, 1e-3).position[0] == pytest.approx(primary, abs=1)
+
+
+@pytest.mark.parametrize(("separation", "dmag"), [(8.0, 2.0), (9.0, 3.0)])
+def test_a_moon_that_touches_the_image_of_a_small_body_is_no_part_of_its_outline(separation, dmag):
+    scene, _, image = binary(4.0, separation, dmag)
+    assert diameter(fit_core(prepare(image)).body) == pytest.approx(diameter(scene.body), rel=0.05)

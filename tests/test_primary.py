@@ -24,6 +24,7 @@ from dehalo._deconvolve.blind import deconvolve
 from dehalo._deconvolve.model import Settings
 from dehalo._numerics.arrays import Box, reframe
 from dehalo._numerics.body import diameter
+from dehalo._numerics.convolve import frequencies
 from dehalo._numerics.points import Source, fwhm
 from dehalo._psf.prior import band_limited
 from dehalo._simulate.optics import make_psf
@@ -352,3 +353,9 @@ def test_the_band_limit_removes_a_grain_of_pixels_and_keeps_the_core():
     for image in (psf, grainy):
         limited = band_limited(image.astype(np.float32), SMALL.sampling)
         assert np.abs(limited - psf).max() < 0.02 * psf.max() and limited.min() > 0
+
+
+def test_the_fit_of_a_small_body_leaves_no_detail_in_the_psf_that_the_telescope_cannot_pass():
+    fit = deconvolved(prepare(moon_scene(5, (), replace(SMALL, body_radius=6.0, peak=2e5)).image))
+    beyond = np.hypot(*frequencies(fit.psf.shape)) * fit.diffraction > 1.3
+    assert np.abs(fft.rfft2(fit.psf))[beyond].mean() < 1e-4 * fit.psf.sum()

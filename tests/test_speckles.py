@@ -224,6 +224,23 @@ def test_a_hot_pixel_in_a_smoothed_frame_is_no_moon():
     only_moon(ndimage.gaussian_filter(image, 1.1), 95.2, 90.6)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_a_cosmic_ray_in_a_smoothed_frame_is_no_trailed_moon(seed):
+    image, rng = noisy(moon_scene(6, ()).scene.render()), np.random.default_rng(seed)
+    for corner in (22 + 22j, 100 + 22j, 22 + 100j, 100 + 100j):
+        length = rng.integers(3, 14)
+        track = np.round(corner + (np.arange(length) - length / 2) * np.exp(1j * rng.uniform(0, np.pi)))
+        image[track.imag.astype(int), track.real.astype(int)] += 10 * 40 ** rng.random() * SMALL.read_noise
+    assert not len(dehalo.reduce_frame(ndimage.gaussian_filter(image, rng.uniform(0.7, 1.2))).moons)
+
+
+def test_a_bright_moon_shows_its_own_width_where_a_hazy_limb_passes_for_a_wider_psf():
+    scene = moon_scene(2, (), replace(SMALL, body_radius=20.0)).scene
+    hazy = replace(scene, body=ndimage.gaussian_filter(scene.body, 1.3))
+    moon = only_moon(noisy(hazy.render([(20.3, 100.6, 6.5)])), 20.3, 100.6)
+    assert abs(moon["dmag"] - 6.5) < 2 * moon["dmag_err"] < 0.15
+
+
 CALM = replace(SMALL, peak=2e5, residual_rad=0.5, static_rad=0.2)
 
 

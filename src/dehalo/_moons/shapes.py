@@ -24,6 +24,7 @@ LEAST_FLUX = 1 / 3  # of the map's: a moon that is fitted fainter does not accou
 UNSURE_SHARE = 0.5  # of the throughput
 BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM
+TRACK_LENGTHS = 1.0, 1.2  # of the trail that imitates a cosmic ray, which the PSF's own width leaves shorter
 RIDGE = LONGEST_TRAIL + 2  # FWHM: more than the diagonal of a box round the longest trail
 CREST_SIGMA = 2.5  # noise seldom joins up above this
 SHIFTS, FINE_SHIFTS = np.linspace(-1.5, 1.5, 7), np.linspace(-1.5, 1.5, 61)  # px
@@ -97,7 +98,7 @@ def _pixel_variance(whitened: Array) -> float:
 
 
 def rivals_of(spectra: Spectra, width: float, whitened: Array) -> list[Rival]:
-    """Defects are as sharp as the noise in the `whitened` residuals."""
+    """The first is a single pixel. Defects are as sharp as the noise in the `whitened` residuals."""
     ky, kx = spectra.frequencies
     radius = np.hypot(ky, kx)
     pixel = np.exp(-_pixel_variance(whitened) * laplacian_spectrum((spectra.side,) * 2) / 2)
@@ -213,6 +214,10 @@ def fit_shape(
     moon, covariance, gain = _fit_moon(
         data, weight, spectra, matched.width, blur_error, trail_cost, peak.moved(-column, -row)
     )
+    if moon.trail_x or moon.trail_y:  # no fixed set of tracks fits a bright one as closely as the trail was fitted
+        tracks = (replace(moon, trail_x=moon.trail_x * by, trail_y=moon.trail_y * by, blur=0) for by in TRACK_LENGTHS)
+        spectrum = (rivals[0].spectrum * track.spectrum(*spectra.frequencies) for track in tracks)
+        rivals = [*rivals, *(Rival(Kind.COSMIC_RAY, one) for one in spectrum)]
     others = _gains(np.stack([rival.spectrum for rival in rivals]), data, weight, spectra, SHIFTS)
     # A speckle may differ little from a moon, and would lose by its place alone unless that is fitted as finely.
     over_speckle = gain - float(_gains(spectra.copy[None], data, weight, spectra, FINE_SHIFTS)[0])
