@@ -241,6 +241,13 @@ def test_a_bright_moon_shows_its_own_width_where_a_hazy_limb_passes_for_a_wider_
     assert abs(moon["dmag"] - 6.5) < 2 * moon["dmag_err"] < 0.15
 
 
+def test_the_stars_of_a_subtracted_sky_make_no_moons_round_themselves():
+    image, whole = noisy(moon_scene(6, ()).scene.render([(100.2, 102.6, 7.0)])), Box.of((SMALL.size,) * 2)
+    for x, y, depth in ((24, 24, 25), (102, 26, 50), (22, 98, 100)):
+        image -= depth * SMALL.read_noise * np.exp(-np.square(whole.radius(x, y) / 2.3))
+    only_moon(image, 100.2, 102.6)
+
+
 CALM = replace(SMALL, peak=2e5, residual_rad=0.5, static_rad=0.2)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
 from dehalo._moons.field import MOST_PEAKS, SHARPEST, Cleaned, Field, stray_variance
-from dehalo._moons.kinship import from_kin, round_sources
+from dehalo._moons.kinship import from_kin, round_dips, round_sources
 from dehalo._moons.matched import RESPONSE_RADIUS, MatchedFilter
 from dehalo._moons.scatter import Scatter, measure_scatter
 from dehalo._moons.shapes import LONGEST_TRAIL
@@ -78,7 +78,7 @@ def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux:
     flux = np.minimum(flux, math.hypot(SHARPEST, LONGEST_TRAIL) * field.most_flux + NULL_SIGMA * own)
     _clear_cores(field, matched, cleaned.sources, flux, own)
     flux = _with_sources(flux, matched, cleaned.sources)
-    wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
+    wider = np.sqrt(np.square(own) + round_sources(field, flux, own) + round_dips(field, flux, own))
     # The weight is the mean under a peak, whose own pixel may be masked.
     stray = matched.weight * stray_variance(field.grid, field.smooth_psf, field.width, cleaned.sources, 0.0)
     stray = np.minimum(2 * stray * (1 - matched.speckled), 1)

@@ -11,6 +11,7 @@ from scipy import ndimage
 from dehalo._moons.chance import Chance
 from dehalo._moons.errors import Errors, chances, measure_errors, own_photons
 from dehalo._moons.field import FULL_STEPS, MOST_PEAKS, NEAREST, ROUGH_STEPS, SHARPEST, Field, remove_speckles
+from dehalo._moons.kinship import SUSPECT_SNR
 from dehalo._moons.matched import LIMB_GUARD, RESPONSE_RADIUS, MatchedFilter, matched_filter
 from dehalo._moons.probes import measure_gain
 from dehalo._moons.scatter import bright_speckles, rough_patches
@@ -20,7 +21,6 @@ from dehalo._numerics.peaks import local_peaks, peak_position
 from dehalo._numerics.points import Source
 
 SKIRT_SIGMA = 1.5
-SUSPECT_SNR = 6.0
 MOST_SUSPECTS = 8
 
 
