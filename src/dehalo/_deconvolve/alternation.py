@@ -11,7 +11,7 @@ from dehalo._deconvolve.model import Data, Model, Settings, Weights
 from dehalo._deconvolve.object_step import Duals, edge_prior, object_step
 from dehalo._deconvolve.weights import weigh
 from dehalo._moons.field import stray_variance
-from dehalo._numerics.arrays import Array, Box, extended, taper
+from dehalo._numerics.arrays import Array, Box, extended
 from dehalo._numerics.convolve import Grid
 from dehalo._numerics.points import core_of
 from dehalo._psf.prior import CORE_RADIUS, SmoothPrior
@@ -67,7 +67,7 @@ class Window:
         """`model` with the body and the PSF's core of `cut`."""
         psf, shared = model.psf.copy(), cut.grid.offsets & model.grid.offsets
         # The corners of the cut were barely seen, so the old wings take over towards them.
-        trust = taper(shared.radius(), min(shared.shape) / 2)
+        trust = np.clip(3 - 3 * shared.radius() / (min(shared.shape) / 2), 0, 1)
         part = psf[shared.within(model.grid.offsets)]
         part *= (cut.psf[shared.within(cut.grid.offsets)] / part) ** trust
         return replace(model, body=cut.body, psf=psf)

@@ -10,7 +10,7 @@ from scipy import optimize
 from dehalo._core_fit.result import Core
 from dehalo._core_fit.telescope import HALO_WIDTHS, moffat
 from dehalo._deconvolve.model import Data, Model, Settings, Weights
-from dehalo._numerics.arrays import Array, Box, taper
+from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.noise import Noise
 from dehalo._numerics.robust import median3
 from dehalo._psf.prior import CORE_RADIUS, Rings, SmoothPrior, most_probable_mu
@@ -50,7 +50,7 @@ def fit_halos(data: Data, model: Model, noise: Noise, core: Core, scale: float) 
 def core_shape(psf: Array, rings: Rings, offsets: Box) -> Array:
     """The logarithm of a PSF's core over its radial trend, fading out towards the wings."""
     relief = np.log(psf) - rings.trend(psf, np.ones(psf.shape, bool))
-    return relief * taper(offsets.radius(), CORE_RADIUS)
+    return relief * np.clip(3 - 3 * offsets.radius() / np.float32(CORE_RADIUS), 0, 1)
 
 
 def fit_wings(
