@@ -241,11 +241,14 @@ def test_a_bright_moon_shows_its_own_width_where_a_hazy_limb_passes_for_a_wider_
     assert abs(moon["dmag"] - 6.5) < 2 * moon["dmag_err"] < 0.15
 
 
-def test_the_stars_of_a_subtracted_sky_make_no_moons_round_themselves():
-    image, whole = noisy(moon_scene(6, ()).scene.render([(100.2, 102.6, 7.0)])), Box.of((SMALL.size,) * 2)
-    for x, y, depth in ((24, 24, 25), (102, 26, 50), (22, 98, 100)):
-        image -= depth * SMALL.read_noise * np.exp(-np.square(whole.radius(x, y) / 2.3))
-    only_moon(image, 100.2, 102.6)
+@pytest.mark.parametrize("seed", [6, 8])
+def test_the_stars_of_a_subtracted_sky_make_no_moons_round_themselves(seed):
+    rng, whole = np.random.default_rng(seed), Box.of((SMALL.size,) * 2)
+    image = add_noise(moon_scene(6, ()).scene.render(), SMALL, rng)
+    for x, y in rng.uniform(-6, 6, (4, 2)) + np.array([(24, 24), (102, 24), (24, 102), (102, 102)]):
+        depth = 3 * 60 ** rng.random() * SMALL.read_noise
+        image -= depth * np.exp(-np.square(whole.radius(x, y) / rng.uniform(2, 5)))
+    assert not len(dehalo.reduce_frame(image).moons)
 
 
 CALM = replace(SMALL, peak=2e5, residual_rad=0.5, static_rad=0.2)
