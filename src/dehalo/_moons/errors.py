@@ -12,7 +12,7 @@ from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
 from dehalo._moons.field import MOST_PEAKS, SHARPEST, Cleaned, Field, stray_variance
 from dehalo._moons.kinship import from_kin, round_dips, round_sources
-from dehalo._moons.matched import RESPONSE_RADIUS, MatchedFilter
+from dehalo._moons.matched import MatchedFilter
 from dehalo._moons.scatter import Scatter, measure_scatter
 from dehalo._moons.shapes import LONGEST_TRAIL
 from dehalo._numerics.arrays import Array, Box
@@ -23,6 +23,7 @@ EXPONENTIAL_SKEW = 2.0  # of static speckles at their fullest
 POINT_SKEW = 1.4  # the same through the filter, whose dark ring takes some away
 SPOT_CONTRAST = 0.25  # the usual rms of a point's speckles over its halo
 NULL_SIGMA = 2.0  # the least that detect.threshold may be
+RINGING = 2.5  # FWHM: a lower peak this near a source is its ring. Any wider, and a noisy patch shows too few peaks.
 PHOTON_EXCESS = 2 / 3  # the mean of a Gaussian core under its own square, over its peak
 
 
@@ -113,5 +114,5 @@ def chances(field: Field, matched: MatchedFilter, errors: Errors) -> tuple[Chanc
     trials = trials_at(whole.radius(*field.centre), matched.searched, length)
     plain = Chance(skew, errors.scatter.freedom, trials, matched.searched.sum() / length**2)
     sigma = errors.flux / errors.wider
-    crowd = [(*top, float(sigma[top])) for top in local_peaks(sigma, NULL_SIGMA, RESPONSE_RADIUS * width)[:MOST_PEAKS]]
+    crowd = [(*top, float(sigma[top])) for top in local_peaks(sigma, NULL_SIGMA, RINGING * width)[:MOST_PEAKS]]
     return plain, plain.with_crowd(crowd)
