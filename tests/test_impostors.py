@@ -48,6 +48,15 @@ def test_a_bright_ghost_is_told_from_a_still_moon_by_less_than_a_width_of_field_
     assert kinds(combine(make_views(6, 4, [moon((200, 50), (0, 0), 12)], **options), SETTINGS)) == ["moon"]
 
 
+def test_faint_light_beside_a_moon_does_not_make_a_speckle_of_it_though_the_noise_is_far_lower_there():
+    views = make_views(4, 4, [moon((300, 0), (0, 0), 40)], turn_deg=8, step_minutes=1, dither=0)
+    places = [np.array([view.peaks[0]["x"], view.peaks[0]["y"]]) for view in views]
+    for view, place in zip(views, places, strict=True):
+        view.read().weight[Box.of(view.shape).radius(*place) < 9] /= 16 if view is views[0] else 25
+    add(views[-1], places[0], 25 * ERROR)
+    assert kinds(combine(views, SETTINGS))[0] == "moon"
+
+
 @pytest.mark.parametrize("rate", [(3, 18), (1.0, -1.2)])
 def test_a_source_at_the_stars_rate_is_a_star(rate):
     assert kinds(combine(make_views(10, 5, [moon((300, 0), rate, 12)]), SETTINGS, np.array(rate, float))) == ["star"]

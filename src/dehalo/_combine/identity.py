@@ -69,12 +69,21 @@ def _is_image_of_the_body(frames: Frames, track: Track) -> bool:
     return bool(evidence) and bool(len(evidence) * np.median(evidence) < -RIVAL_COST)
 
 
+def _height_on(track: Track, rival: Track) -> float:
+    """The S/N of a `rival`, but no more than it has with the weights of the `track` that it is to explain.
+
+    Noise is higher on a bright source than beside it. A rival that strays onto the source's own ring would otherwise
+    win by that one frame, with a small part of the flux.
+    """
+    return min(rival.steady_snr, replace(rival, weight=np.minimum(rival.weight, track.weight)).steady_snr)
+
+
 def _against_fixed_sources(reader: Reader, track: Track, spread: float) -> Identity:
     """A moon can keep pace with a rival by chance. That is too great a chance if the rival plainly moves on the sky."""
     frames, rivals, alike, tied = reader.frames, _fixed_sources(reader, track), [], []
     still, margin, coincides = rivals.pop("sky"), RIVAL_MARGIN + (0.1 * track.steady_snr / spread) ** 2, False
     for kind, rival in rivals.items():
-        lead = (track.steady_snr**2 - rival.steady_snr**2) / spread**2
+        lead = (track.steady_snr**2 - _height_on(track, rival) ** 2) / spread**2
         if rival.steady_snr < STEADY * rival.snr or lead > margin:
             continue
         drifts = np.hypot(*(rival.pixels - still.pixels).T).max() > CENTRING * frames.views[0].width
