@@ -22,7 +22,7 @@ from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.robust import Zones, clipped_spread
 
 LISTED = 2.0  # tracks are listed down to this many expected by chance
-MOST_PEAKS = 20
+MOST_TRACKS = 20
 USUAL_SPEED = 0.7  # mas/min
 # In the search, a frame counts up to its share of a moon that is due, and this much noise.
 DUE_SNR, FRAME_CLIP = 6.0, 2.0
@@ -328,7 +328,7 @@ def search(plan: Plan, sources: Sequence[Found], seeds: Sequence[tuple[Array, Ar
     known = [(one.track.position, one.track.velocity, one) for one in sorted(sources, key=lambda one: -one.snr)]
     found, both = _follow_all(plan, first, [*known, *((*seed, None) for seed in seeds)])
     heights = Heights.of(plan, both[1].maps, FRAME_CLIP + DUE_SNR / np.sqrt(len(plan.frames.views)))
-    more, _ = _follow_all(plan, both, [(*peak, None) for peak in heights.peaks(plan, 0, MOST_PEAKS)])
+    more, _ = _follow_all(plan, both, [(*peak, None) for peak in heights.peaks(plan, 0, MOST_TRACKS)])
     return Pass(found + more, first, heights)
 
 

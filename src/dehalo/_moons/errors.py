@@ -11,7 +11,7 @@ import numpy as np
 from dehalo._moons.accuracy import position_covariance
 from dehalo._moons.chance import Chance, trials_at
 from dehalo._moons.field import MOST_PEAKS, SHARPEST, Cleaned, Field, stray_variance
-from dehalo._moons.kinship import from_kin, round_dips, round_sources
+from dehalo._moons.kinship import from_kin, round_sources
 from dehalo._moons.matched import MatchedFilter
 from dehalo._moons.scatter import Scatter, measure_scatter
 from dehalo._moons.shapes import LONGEST_TRAIL
@@ -71,7 +71,8 @@ def _clear_cores(field: Field, matched: MatchedFilter, sources: tuple[Source, ..
         flux[core], error[core] = 0, np.hypot(noise, SPOT_CONTRAST * field.halo[pixel] / field.smooth_psf.max())
 
 
-def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux: Array, rough: Array) -> Errors:
+def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux: Array, rough: Array | float) -> Errors:
+    """`rough` is the factor by which bright speckles raise the error of the `flux` map."""
     error = rough / np.sqrt(matched.information)
     scatter = measure_scatter(flux / error, field.limb, field.width, matched.searched)
     own = error * scatter.spread
@@ -79,13 +80,13 @@ def measure_errors(field: Field, cleaned: Cleaned, matched: MatchedFilter, flux:
     flux = np.minimum(flux, math.hypot(SHARPEST, LONGEST_TRAIL) * field.most_flux + NULL_SIGMA * own)
     _clear_cores(field, matched, cleaned.sources, flux, own)
     flux = _with_sources(flux, matched, cleaned.sources)
-    wider = np.sqrt(np.square(own) + round_sources(field, flux, own) + round_dips(field, flux, own))
+    wider = np.sqrt(np.square(own) + round_sources(field, flux, own))
     # The weight is the mean under a peak, whose own pixel may be masked.
     stray = matched.weight * stray_variance(field.grid, field.smooth_psf, field.width, cleaned.sources, 0.0)
     stray = np.minimum(2 * stray * (1 - matched.speckled), 1)
     total = np.sqrt(np.square(wider) + from_kin(field, cleaned.sources, stray, flux, wider))
     contour = scatter.spread / scatter.excess
-    calm = wider / (rough * scatter.excess * np.sqrt(np.maximum(contour / np.median(contour), 1)))
+    calm = wider / (rough * scatter.excess * np.sqrt(np.maximum(contour / np.median(contour[::4, ::4]), 1)))
     return Errors(flux, own, wider, total, calm, total / error, stray, scatter)
 
 

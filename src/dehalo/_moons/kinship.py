@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from dehalo._moons.field import MOST_PEAKS, NEAREST, Field
-from dehalo._moons.matched import FILTER_RADIUS, RESPONSE_RADIUS
+from dehalo._moons.matched import FILTER_RADIUS
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks
 from dehalo._numerics.points import Source
@@ -39,19 +39,6 @@ def round_sources(field: Field, flux: Array, error: Array) -> Array:
             near = box.moved(row, column) & whole
             variance[near.slices] += np.square(flux[row, column] * wings[near.within(box.moved(row, column))])
     return variance
-
-
-def round_dips(field: Field, flux: Array, error: Array) -> Array:
-    """The variance that a deep dip below the sky adds round itself, such as a star in the sky that was subtracted.
-
-    The filter gives a dip a bright ring, as it gives a moon a dark one. Each ring is weaker than what it surrounds.
-    """
-    sigma = np.nan_to_num(flux / error)
-    if (dips := -sigma * (field.most_flux == 0)).max() < SUSPECT_SNR:
-        return np.zeros_like(sigma)
-    side = 2 * int(RESPONSE_RADIUS * field.width) + 1
-    deep, high = (ndimage.maximum_filter(one, side) for one in (dips, sigma))
-    return np.square(deep * error) * (deep > np.maximum(high, SUSPECT_SNR))
 
 
 def from_kin(field: Field, sources: tuple[Source, ...], stray: Array, flux: Array, error: Array) -> Array:

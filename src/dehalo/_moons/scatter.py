@@ -5,18 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from dehalo._numerics.arrays import Array
-from dehalo._numerics.convolve import smoothed
-from dehalo._numerics.robust import FREEDOM, MAD_TO_SIGMA, STANDS_OUT, Zones, clipped_spread, median3
+from dehalo._numerics.arrays import Array, Box
+from dehalo._numerics.convolve import correlate, smoothed
+from dehalo._numerics.robust import FREEDOM, STANDS_OUT, Zones, clipped_spread
 
 # Lengths are in FWHM of the PSF.
 SAMPLES_PER_AREA = 3.0  # independent samples of a filtered map's variance, in a square FWHM
 LEAST_AREA = 25.0  # of a zone
-LOCAL_WINDOW = 3.5  # the Gaussian sigma over which a local excess of noise is measured
-LOCAL_CHANCE = 1.17  # a local spread up to this is chance
-ROUGH_CHANCE = 1.5  # a local variance of the pixels up to this is chance
+LOCAL_WINDOW = 2.0  # the Gaussian sigma over which a local excess of noise is measured
+LOCAL_CHANCE = 1.25  # a local spread up to this is chance: that window holds about 130 samples, so it is four sigma
 
 
 @dataclass(frozen=True)
@@ -32,25 +30,17 @@ class Scatter:
 
 
 def local_excess(sigma: Array, width: float) -> Array:
-    """A factor of at least one where a patch is noisier than its zone: smeared columns, an edge, a misfit limb."""
-    known = np.isfinite(sigma)
-    values = np.where(known, sigma, 0)
-    # A moon must not raise its own noise, so the surroundings of each high peak are left out.
-    known &= ~ndimage.maximum_filter(values > STANDS_OUT, 2 * int(width) + 1) | (values < -STANDS_OUT)
-    square, spread = np.square(values) * known, np.ones(values.shape, np.float32)
-    count = smoothed(known.astype(np.float32), LOCAL_WINDOW * width) + 0.02
-    for _ in range(3):
-        total = smoothed(np.minimum(square, 9 * spread**2), LOCAL_WINDOW * width) + 0.02
-        spread = np.maximum(np.sqrt(total / count), 1)
+    """A factor of at least one where a pixel's surroundings scatter more than its zone does.
+
+    That may be by a noisy patch, a misfit limb, or a dip below the sky, which the filter gives a bright ring. A moon
+    must not raise its own noise, so the window is hollow. Values are clipped, or one defect would blind it.
+    """
+    radius = Box.around(0, 0, int(3 * LOCAL_WINDOW * width)).radius() / np.float32(width)
+    window, square = np.exp(-np.square(radius / LOCAL_WINDOW) / 2) * (radius > 1), np.square(np.nan_to_num(sigma))
+    count, spread = np.maximum(correlate(np.isfinite(sigma).astype(np.float32), window), width**2), np.ones_like(square)
+    for _ in range(2):
+        spread = np.sqrt(np.maximum(correlate(np.minimum(square, np.square(STANDS_OUT * spread)), window) / count, 1))
     return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
-
-
-def rough_patches(whitened: Array, use: Array, width: float) -> Array:
-    """A factor of at least one where the pixels scatter more than elsewhere."""
-    grain = np.abs(whitened - median3(whitened * use)) * use
-    usual = MAD_TO_SIGMA * float(np.median(grain[grain > 0])) if grain.any() else 1.0
-    local = smoothed(np.square(np.minimum(grain / np.float32(usual), STANDS_OUT)), 0.7 * width)
-    return np.sqrt(np.maximum(local / ROUGH_CHANCE, 1))
 
 
 def _contours(limb: Array, use: Array, width: float) -> Zones:

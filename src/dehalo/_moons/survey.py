@@ -14,7 +14,7 @@ from dehalo._moons.field import FULL_STEPS, MOST_PEAKS, NEAREST, ROUGH_STEPS, SH
 from dehalo._moons.kinship import SUSPECT_SNR
 from dehalo._moons.matched import LIMB_GUARD, RESPONSE_RADIUS, MatchedFilter, matched_filter
 from dehalo._moons.probes import measure_gain
-from dehalo._moons.scatter import bright_speckles, rough_patches
+from dehalo._moons.scatter import bright_speckles
 from dehalo._moons.shapes import Kind, Shape, crest_of, fit_shape, is_ridge, rivals_of
 from dehalo._numerics.arrays import Array, Box
 from dehalo._numerics.peaks import local_peaks, peak_position
@@ -122,11 +122,11 @@ def survey(
     whitened = residual * np.sqrt(
         everywhere / (1 + everywhere * field.eta * np.maximum(cleaned.light, 0, dtype=np.float32))
     )
-    rough = rough_patches(whitened, weight > 0, width)
+    rough: Array | float = 1.0
     if field.resolved:  # beside a point, a moon is a bright speckle itself
         contrast = (field.data - cleaned.light - residual) / np.maximum(field.halo, 1e-9) - 1
         excess = bright_speckles(contrast, field.limb, width, field.diameter, matched.searched & (field.fade > 0))
-        rough *= np.sqrt(1 + matched.speckled * (excess - 1))
+        rough = np.sqrt(1 + matched.speckled * (excess - 1))
     errors = measure_errors(field, cleaned, matched, matched.flux(weight * residual), rough)
     plain, chance = chances(field, matched, errors)
     rivals = rivals_of(matched.spectra, width, whitened * (weight > 0))

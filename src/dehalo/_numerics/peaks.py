@@ -11,7 +11,7 @@ import numpy as np
 
 from dehalo._numerics.arrays import Array, round_each
 
-MOST_PEAKS = 2000  # a frame with more is no star field, and thinning them takes the square of their number
+MOST_MAXIMA = 2000  # a frame with more is no star field, and thinning them takes the square of their number
 
 
 def segments(mask: Array) -> Array:
@@ -28,7 +28,7 @@ def local_peaks(image: Array, threshold: float, separation: float) -> list[tuple
     # The find_peaks of photutils imports matplotlib, which takes as long as a search for moons.
     high = np.where(image > threshold, image, -np.inf)
     rows, columns = np.nonzero((image > threshold) & (high == round_each(np.maximum, high, corners=True)))
-    order = np.argsort(-image[rows, columns], kind="stable")[:MOST_PEAKS]
+    order = np.argsort(-image[rows, columns], kind="stable")[:MOST_MAXIMA]
     rows, columns = rows[order], columns[order]
     alive = np.ones(rows.size, bool)
     for i in range(rows.size):
