@@ -60,6 +60,7 @@ RULES = {
     "flux's cap": Rule(HALO, "_moons.errors.SHARPEST", 1e9),
     "own photons": Rule(HALO, "_moons.errors.PHOTON_EXCESS", 0.0),
     "calm colour": Rule(HALO, "_moons.matched.STANDS_OUT", 1e9),
+    "quiet frequencies": Rule(HALO, "_moons.matched.QUIETEST", 1.0),
     "dim ghosts": Rule(HALO, "_moons.field.BRIGHTEST_GHOST", 0.0),
     "sharpest spot": Rule(HALO, "_moons.field.Field.sharpest", property(lambda field: field.centre)),
     "twins' cap": Rule(HALO, "_moons.kinship.BRIGHTEST_SPECKLE", 1e9),

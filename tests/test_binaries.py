@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage, signal
-from support import SMALL
+from support import SMALL, moon_scene
 
 import dehalo
 from dehalo._calibrate.frame import prepare
@@ -17,7 +17,7 @@ from dehalo._numerics.arrays import Box
 from dehalo._numerics.body import diameter
 from dehalo._numerics.points import Source
 from dehalo._simulate.optics import make_psf
-from dehalo._simulate.scene import Scene, expose, make_body
+from dehalo._simulate.scene import Scene, add_noise, expose, make_body
 
 
 def binary(radius, separation, dmag, seed=3):
@@ -158,3 +158,13 @@ def test_a_larger_source_with_a_soft_edge_is_the_primary_if_it_has_more_light_th
 def test_a_moon_that_touches_the_image_of_a_small_body_is_no_part_of_its_outline(separation, dmag):
     scene, _, image = binary(4.0, separation, dmag)
     assert diameter(fit_core(prepare(image)).body) == pytest.approx(diameter(scene.body), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", [4, 11, 13])
+def test_a_close_moon_is_not_painted_on_an_outline_that_stretches_to_reach_it(seed):
+    scene = moon_scene(seed, (), replace(SMALL, body_radius=6.0, peak=1e5, static_rad=0.5)).scene
+    moon = *np.add(scene.photocentre, (10.5, 0)), 2.4
+    result = dehalo.reduce_frame(add_noise(scene.render([moon]), SMALL, np.random.default_rng(0)))
+    (found,) = result.moons
+    assert (found["x"], found["y"], found["dmag"]) == pytest.approx(moon, abs=0.3)
+    assert result.diameter_px == pytest.approx(diameter(scene.body), rel=0.05)

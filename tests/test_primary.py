@@ -107,10 +107,16 @@ def test_a_plain_outline_stands_if_its_psf_resolves_it_and_markings_gain_little(
     assert choice._from_any_start(window, [start, start], fits["marked"])[1] is fits[winner]
 
 
-@pytest.mark.parametrize(("gain", "contrast", "wins"), [(150, 0.5, True), (50, 0.5, False), (150, 1.7, False)])
-def test_an_outer_edge_needs_more_evidence_if_its_rim_is_very_dark(monkeypatch, gain, contrast, wins):
+@pytest.mark.parametrize(
+    ("gain", "contrast", "psf_width", "wins"),
+    [(150, 0.5, 4, True), (50, 0.5, 4, False), (150, 1.7, 4, False), (50, 0.5, 2, True), (150, 0.5, 6, False)],
+)
+def test_an_outer_edge_needs_more_evidence_if_its_rim_is_very_dark_and_less_if_it_sharpens_the_psf(
+    monkeypatch, gain, contrast, psf_width, wins
+):
     inner, outer = (SimpleNamespace(solution=SimpleNamespace(evidence=z, unexplained=0)) for z in (0, gain))
     outer.contrast = contrast
+    monkeypatch.setattr(choice, "_psf_width", lambda _, fit: psf_width if fit is outer else 4)
     monkeypatch.setattr(choice, "_as_airless", lambda *_: inner)
     monkeypatch.setattr(choice, "_with_moon", lambda *_: inner)
     assert choice.beats(outer, SimpleNamespace(pixels=SimpleNamespace(rows=np.arange(9))), (None, None), ()) == wins

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import ndimage
+from spoilt import spoilt_frame
 from support import SMALL, deconvolved, moon_scene, searched, settings
 
 import dehalo
@@ -13,6 +14,7 @@ from dehalo._calibrate.frame import prepare
 from dehalo._detect.candidates import detect
 from dehalo._moons import shapes
 from dehalo._moons.kinship import from_kin, round_sources, twins_variance
+from dehalo._moons.scatter import local_excess
 from dehalo._numerics.arrays import Box
 from dehalo._numerics.points import Source
 from dehalo._simulate.optics import make_psf
@@ -224,14 +226,26 @@ def test_a_hot_pixel_in_a_smoothed_frame_is_no_moon():
     only_moon(ndimage.gaussian_filter(image, 1.1), 95.2, 90.6)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 5])
-def test_a_cosmic_ray_in_a_smoothed_frame_is_no_trailed_moon(seed):
-    image, rng = noisy(moon_scene(6, ()).scene.render()), np.random.default_rng(seed)
-    for corner in (22 + 22j, 100 + 22j, 22 + 100j, 100 + 100j):
-        length = rng.integers(3, 14)
-        track = np.round(corner + (np.arange(length) - length / 2) * np.exp(1j * rng.uniform(0, np.pi)))
-        image[track.imag.astype(int), track.real.astype(int)] += 10 * 40 ** rng.random() * SMALL.read_noise
-    assert not len(dehalo.reduce_frame(ndimage.gaussian_filter(image, rng.uniform(0.7, 1.2))).moons)
+@pytest.mark.parametrize(
+    ("fault", "resampling", "seeds"),
+    [
+        ("A cosmic ray", "Smoothed", (23, 28, 31)),
+        ("A star in the subtracted sky", "As taken", (4, 5, 6)),
+        ("A patch of correlated noise", "As taken", (6, 10, 14)),
+    ],
+)
+def test_a_frames_faults_make_no_moons(fault, resampling, seeds):
+    """Each of these frames has false moons without the rule for its fault. `benchmarks/defects.py` gives the rates."""
+    assert not any(len(dehalo.reduce_frame(spoilt_frame(fault, resampling, seed)).moons) for seed in seeds)
+
+
+def test_a_noisy_patch_raises_the_noise_at_its_own_peaks_and_a_moon_does_not():
+    whole, noise = Box.of((160, 160)), ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(160, 160)), 1.5)
+    sigma = noise / noise.std() * np.where(whole.radius(40, 40) < 12, 4, 1)
+    sigma += 7 * np.exp(-np.square(whole.radius(120, 120) / 3))
+    excess = local_excess(sigma.astype(np.float32), 3.5)
+    assert (sigma / excess)[:80, :80].max() < 4.5 < sigma[:80, :80].max() / 1.5
+    assert excess[120, 120] == 1
 
 
 def test_a_bright_moon_shows_its_own_width_where_a_hazy_limb_passes_for_a_wider_psf():
@@ -239,16 +253,6 @@ def test_a_bright_moon_shows_its_own_width_where_a_hazy_limb_passes_for_a_wider_
     hazy = replace(scene, body=ndimage.gaussian_filter(scene.body, 1.3))
     moon = only_moon(noisy(hazy.render([(20.3, 100.6, 6.5)])), 20.3, 100.6)
     assert abs(moon["dmag"] - 6.5) < 2 * moon["dmag_err"] < 0.15
-
-
-@pytest.mark.parametrize("seed", [6, 8])
-def test_the_stars_of_a_subtracted_sky_make_no_moons_round_themselves(seed):
-    rng, whole = np.random.default_rng(seed), Box.of((SMALL.size,) * 2)
-    image = add_noise(moon_scene(6, ()).scene.render(), SMALL, rng)
-    for x, y in rng.uniform(-6, 6, (4, 2)) + np.array([(24, 24), (102, 24), (24, 102), (102, 102)]):
-        depth = 3 * 60 ** rng.random() * SMALL.read_noise
-        image -= depth * np.exp(-np.square(whole.radius(x, y) / rng.uniform(2, 5)))
-    assert not len(dehalo.reduce_frame(image).moons)
 
 
 CALM = replace(SMALL, peak=2e5, residual_rad=0.5, static_rad=0.2)

@@ -202,17 +202,19 @@ def _from_any_start(window: Window, starts: Sequence[Start], first: Fitted) -> t
 
 
 def _best_outline(window: Window, starts: Sequence[Start], spots: list[Source]) -> tuple[Airless, Fitted]:
-    """Markings can stand in for a wrong limb, so a fit that needs them is tried from the other `starts` too.
+    """Markings can stand in for a close moon or for a wrong limb, so a fit that needs them is tried in other ways too.
 
-    Beside a short body the light left over is more likely a moon, or a speckle, which a wider outline would swallow.
+    Beside a short body the light left over is a moon, or a speckle, which a wider outline would swallow.
     """
-    family, values = starts[0]
-    first = _as_airless(window, family, values, spots)
-    if (length := _length(family, first, window.telescope.diffraction)) < WIDEST_POINT:
-        return family, _with_moon(window, family, values, first) if length > RESOLVED else first
-    if spots or first.contrast < MARKED:
-        return family, first
-    return _from_any_start(window, starts, first)
+    (family, values), width = starts[0], window.telescope.diffraction
+
+    def is_marked(fit: Fitted) -> bool:
+        return not spots and fit.contrast > MARKED and _length(family, fit, width) > WIDEST_POINT
+
+    best = _as_airless(window, family, values, spots)
+    if is_marked(best) or RESOLVED < _length(family, best, width) < WIDEST_POINT:
+        best = _with_moon(window, family, values, best)
+    return _from_any_start(window, starts, best) if is_marked(best) else (family, best)
 
 
 def _with_finer_markings(window: Window, family: Airless, outline: Fitted, spots: Sequence[Source]) -> Fitted:
@@ -229,11 +231,14 @@ def finely_marked(window: Window, start: Start, spots: Sequence[Source]) -> Fitt
 def beats(outline: Fitted, window: Window, start: Start, spots: Sequence[Source]) -> bool:
     """Whether an `outline` has far more evidence than that from another `start`, on the same pixels.
 
-    An albedo that falls to almost nothing can hide a skirt of halo, so a contrast over one raises the bar. What
-    the `outline` took in may also be a close moon, so it must beat its rival with a trial moon too.
+    An outline can gain by taking up halo, and more so under an albedo that falls to almost nothing. So the bar is
+    high. Taking up halo leaves the PSF's core as it was, so the bar falls with the area of that core. What the
+    `outline` took in may also be a close moon, so it must beat its rival with a trial moon too.
     """
     rival = _as_airless(window, *start, spots)
-    if _gain(window, outline, rival) <= OVERWHELMING * max(outline.contrast, 1) ** 2:
+    sharpened = _psf_width(window, outline) / _psf_width(window, rival)
+    if _gain(window, outline, rival) <= OVERWHELMING * (max(outline.contrast, 1) * sharpened) ** 2:
+        return False
         return False
     return bool(spots or _gain(window, outline, _with_moon(window, *start, rival)) > DECISIVE)
 

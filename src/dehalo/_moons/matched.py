@@ -22,6 +22,7 @@ RESPONSE_RADII = np.array([2.0, 3, 4.5, 6.5, 9, 13, 20])  # from the limb: neare
 LIMB_GUARD = 0.5  # the object is free to explain light this close to it
 LEAST_COVERAGE = 0.3  # of the filter's weight: below it a position is not searched
 MEAN_POWER = -0.25
+QUIETEST = 0.1  # of the noise's usual power. Anything from 0.05 to 0.2 serves as well.
 STRENGTHS = np.geomspace(1e-5, 1e5, 41)
 
 
@@ -29,8 +30,8 @@ STRENGTHS = np.geomspace(1e-5, 1e5, 41)
 class Spectra:
     """Transforms on a square stamp, with the origin in its corner.
 
-    `psf` is a moon's image and `copy` a speckle's, both of unit flux. `colour` weakens the frequencies where the noise
-    has excess power. `speckles` is their power over that of the noise, at unit strength.
+    `psf` is a moon's image and `copy` a speckle's, both of unit flux. `colour` weighs each frequency by the
+    power of its noise. `speckles` is their power over that of the noise, at unit strength.
     """
 
     psf: Array
@@ -76,7 +77,11 @@ def _lag_spectrum(power: Array, shape: tuple[int, ...], side: int) -> Array:
 
 
 def noise_colour(whitened: Array, psf: Array, width: float) -> Array:
-    """One, but less at the frequencies where the residuals have more than their usual power, as row stripes do."""
+    """The weight of each frequency: the usual power of the residuals over their power there.
+
+    Stripes add power. An earlier smoothing takes it from the high frequencies, which then tell a defect from a moon.
+    The speckles' fit takes it from the low ones, but it takes a moon's light with it, so those gain no weight.
+    """
     side = psf.shape[0]
     shape = fast_shape(whitened.shape[0] + side // 2, whitened.shape[1] + side // 2)
     # A star's trail would lose its middle and keep its ends, so what stands out is left out.
@@ -84,10 +89,11 @@ def noise_colour(whitened: Array, psf: Array, width: float) -> Array:
     calm = smoothed((np.abs(blurred) > STANDS_OUT * spread(blurred[::3, ::3])).astype(np.float32), width) < 0.1
     power = _lag_spectrum(np.abs(fft.rfft2(np.clip(whitened, -STANDS_OUT, STANDS_OUT) * calm, shape)) ** 2, shape, side)
     order, laplacian = np.argsort(power.ravel()), laplacian_spectrum((side, side))
-    # The speckles' fit empties the lowest frequencies, so the usual power is read where the core's own light is.
-    energy = np.cumsum((np.abs(psf) ** 2 * laplacian).ravel()[order])
+    detail = np.abs(psf) ** 2 * laplacian  # the usual power is read where the core's own detail is
+    energy = np.cumsum(detail.ravel()[order])
     usual = max(power.ravel()[order[np.searchsorted(energy, energy[-1] / 2)]], 1e-12)
-    return (1 - np.exp(-0.5 * (HIGH_PASS * width) ** 2 * laplacian)) / np.maximum(power / usual, 1)
+    least = np.where(laplacian > np.average(laplacian, weights=detail), np.float32(QUIETEST), np.float32(1))
+    return (1 - np.exp(-0.5 * (HIGH_PASS * width) ** 2 * laplacian)) / np.maximum(power / usual, least)
 
 
 @dataclass(frozen=True)

@@ -36,10 +36,13 @@ def local_excess(sigma: Array, width: float) -> Array:
     must not raise its own noise, so the window is hollow. Values are clipped, or one defect would blind it.
     """
     radius = Box.around(0, 0, int(3 * LOCAL_WINDOW * width)).radius() / np.float32(width)
-    window, square = np.exp(-np.square(radius / LOCAL_WINDOW) / 2) * (radius > 1), np.square(np.nan_to_num(sigma))
-    count, spread = np.maximum(correlate(np.isfinite(sigma).astype(np.float32), window), width**2), np.ones_like(square)
+    window, known = np.exp(-np.square(radius / LOCAL_WINDOW) / 2) * (radius > 1), np.isfinite(sigma)
+    # Where the data end the window has fewer samples, so their excess is scaled to be as likely by chance.
+    count = np.sqrt(np.maximum(correlate(known.astype(np.float32), window), 1) * window.sum())
+    square, spread = np.square(np.nan_to_num(sigma)), np.ones(sigma.shape, np.float32)
     for _ in range(2):
-        spread = np.sqrt(np.maximum(correlate(np.minimum(square, np.square(STANDS_OUT * spread)), window) / count, 1))
+        excess = correlate(np.minimum(square, np.square(STANDS_OUT * spread)) - known, window) / count
+        spread = np.sqrt(1 + np.maximum(excess, 0))
     return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
 
 
