@@ -88,7 +88,6 @@ RULES = {
     "suspects": Rule(HALO, "_moons.survey.MOST_SUSPECTS", 0),
     "probes": Rule(SEARCH, "_moons.survey.measure_gain", lambda field, *_: np.ones_like(field.data)),
     "smoothed defects": Rule(HALO, "_moons.shapes._pixel_variance", lambda _: 0.0),
-    "own track": Rule(HALO, "_moons.shapes.TRACK_LENGTHS", ()),
     "fitted flux": Rule(HALO, "_moons.shapes.LEAST_FLUX", 0.0),
     "unsure share": Rule(HALO, "_moons.shapes.UNSURE_SHARE", 0.0),
     "edge": Rule(SEARCH, "_detect.candidates.EDGE_ZONE", 0.0),

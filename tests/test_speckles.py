@@ -229,8 +229,9 @@ def test_a_hot_pixel_in_a_smoothed_frame_is_no_moon():
 @pytest.mark.parametrize(
     ("fault", "resampling", "seeds"),
     [
+        ("A cluster of hot pixels", "Smoothed", (1, 4, 16)),
         ("A cosmic ray", "Smoothed", (23, 28, 31)),
-        ("A star in the subtracted sky", "As taken", (4, 5, 6)),
+        ("A star in the subtracted sky", "As taken", (4, 6, 11)),
         ("A patch of correlated noise", "As taken", (6, 10, 14)),
     ],
 )

@@ -24,7 +24,6 @@ LEAST_FLUX = 1 / 3  # of the map's: a moon that is fitted fainter does not accou
 UNSURE_SHARE = 0.5  # of the throughput
 BLUR_RANGE = 0.5  # of the PSF's own variance
 LONGEST_TRAIL = 3.0  # FWHM
-TRACK_LENGTHS = 1.0, 1.2  # of the trail that imitates a cosmic ray, which the PSF's own width leaves shorter
 RIDGE = LONGEST_TRAIL + 2  # FWHM: more than the diagonal of a box round the longest trail
 CREST_SIGMA = 2.5  # noise seldom joins up above this
 SHIFTS, FINE_SHIFTS = np.linspace(-1.5, 1.5, 7), np.linspace(-1.5, 1.5, 61)  # px
@@ -48,21 +47,6 @@ class Kind(StrEnum):
 class Rival:
     kind: Kind
     spectrum: Array
-
-
-@dataclass(frozen=True)
-class Rivals:
-    """Those that are `usual` for every peak, and the spectrum of a single `pixel` as the frame has smoothed it."""
-
-    usual: list[Rival]
-    pixel: Array
-
-    def against(self, moon: Source, spectra: Spectra) -> list[Rival]:
-        """A trailed moon also faces its own track as a cosmic ray, since no fixed set fits a bright one as closely."""
-        if not (moon.trail_x or moon.trail_y):
-            return self.usual
-        tracks = (replace(moon, trail_x=moon.trail_x * by, trail_y=moon.trail_y * by, blur=0) for by in TRACK_LENGTHS)
-        return self.usual + [Rival(Kind.COSMIC_RAY, self.pixel * one.spectrum(*spectra.frequencies)) for one in tracks]
 
 
 @dataclass(frozen=True)
@@ -112,7 +96,7 @@ def _pixel_variance(whitened: Array) -> float:
     return alike * (1 - alike**2 / 2) / (1 - alike**2)  # about inverts I1(2 v) / I0(2 v), for a Gaussian on pixels
 
 
-def rivals_of(spectra: Spectra, width: float, whitened: Array) -> Rivals:
+def rivals_of(spectra: Spectra, width: float, whitened: Array) -> list[Rival]:
     """Defects are as sharp as the noise in the `whitened` residuals."""
     ky, kx = spectra.frequencies
     radius = np.hypot(ky, kx)
@@ -127,7 +111,7 @@ def rivals_of(spectra: Spectra, width: float, whitened: Array) -> Rivals:
         return pixel * 2 * special.j1(phase) / phase
 
     thicknesses = [side for side in (1.0, 2.0) if side == 1 or side < 0.7 * width]
-    usual = [
+    return [
         *(Rival(Kind.HOT_PIXEL, box(side, side)) for side in (0.0, *thicknesses)),
         *(Rival(Kind.COSMIC_RAY, disc(diameter)) for diameter in DEFECT_SIZES),
         *(Rival(Kind.STRIPE, box(RIDGE * width, side)) for side in thicknesses),
@@ -139,7 +123,6 @@ def rivals_of(spectra: Spectra, width: float, whitened: Array) -> Rivals:
         ),
         *(Rival(Kind.EXTENDED, spectra.psf * np.exp(-2 * (np.pi * blur * width * radius) ** 2)) for blur in (0.7, 1.2)),
     ]
-    return Rivals(usual, pixel)
 
 
 def crest_of(sigma: Array, row: int, column: int, width: float) -> tuple[Box, Array]:
@@ -209,7 +192,7 @@ def fit_shape(
     *,
     subtracted: Source | None,
     scale: float,
-    rivals: Rivals,
+    rivals: list[Rival],
     blur_error: float,
 ) -> Shape:
     """Fit the `weighted` residuals round a peak, from which a source may have been `subtracted` already.
@@ -230,13 +213,12 @@ def fit_shape(
     moon, covariance, gain = _fit_moon(
         data, weight, spectra, matched.width, blur_error, trail_cost, peak.moved(-column, -row)
     )
-    faced = rivals.against(moon, spectra)
-    others = _gains(np.stack([rival.spectrum for rival in faced]), data, weight, spectra, SHIFTS)
+    others = _gains(np.stack([rival.spectrum for rival in rivals]), data, weight, spectra, SHIFTS)
     # A speckle may differ little from a moon, and would lose by its place alone unless that is fitted as finely.
     over_speckle = gain - float(_gains(spectra.copy[None], data, weight, spectra, FINE_SHIFTS)[0])
     odds, rival = min(
         (over_speckle, Kind.SPECKLE),
-        *((gain - float(own), other.kind) for own, other in zip(others, faced, strict=True)),
+        *((gain - float(own), other.kind) for own, other in zip(others, rivals, strict=True)),
     )
     if moon.flux <= LEAST_FLUX * peak.flux or moon.distance(peak.moved(-column, -row)) > matched.width:
         return Shape.unfit(peak, matched.width, rival)
