@@ -239,7 +239,6 @@ def beats(outline: Fitted, window: Window, start: Start, spots: Sequence[Source]
     sharpened = _psf_width(window, outline) / _psf_width(window, rival)
     if _gain(window, outline, rival) <= OVERWHELMING * (max(outline.contrast, 1) * sharpened) ** 2:
         return False
-        return False
     return bool(spots or _gain(window, outline, _with_moon(window, *start, rival)) > DECISIVE)
 
 

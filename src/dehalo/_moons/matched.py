@@ -30,8 +30,8 @@ STRENGTHS = np.geomspace(1e-5, 1e5, 41)
 class Spectra:
     """Transforms on a square stamp, with the origin in its corner.
 
-    `psf` is a moon's image and `copy` a speckle's, both of unit flux. `colour` weighs each frequency by the
-    power of its noise. `speckles` is their power over that of the noise, at unit strength.
+    `psf` is a moon's image and `copy` a speckle's, both of unit flux. `colour` is the weight that the noise
+    leaves to each frequency. `speckles` is their power over that of the noise, at unit strength.
     """
 
     psf: Array
