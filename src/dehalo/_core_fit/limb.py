@@ -11,7 +11,7 @@ from dehalo._numerics.points import FWHM_PER_SIGMA
 
 # Lengths are in FWHM of the smoothed image's PSF.
 FAINTEST_LIMB = 0.03  # of the peak: the zone that adaptive optics corrects has a sharp edge too, at up to 0.02
-LEAST_FALL = 0.25  # of the logarithm of the light, over that length
+LEAST_FALL = 0.2  # of the logarithm of the light, over that length
 GROUND_ZONE = 4.0  # from the edge, within which a patch that is too broad for a moon is sunlit ground
 CAPACITY = 1000  # the solver of flows takes whole numbers
 

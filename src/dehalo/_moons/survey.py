@@ -89,8 +89,7 @@ def _tops(field: Field, errors: Errors, threshold: float) -> list[tuple[tuple[in
     """The peaks above the threshold, then the other suspects: each one's pixel, its source, and whether it is one."""
     sigma, calm, width = errors.flux / errors.total, errors.flux / errors.calm, field.width
     high = local_peaks(sigma, threshold, width)[:MOST_PEAKS]
-    most = MOST_SUSPECTS if field.resolved else 0
-    suspects = local_peaks(calm, SUSPECT_SNR, RESPONSE_RADIUS * width)[:most]
+    suspects = local_peaks(calm, SUSPECT_SNR, RESPONSE_RADIUS * width)[:MOST_SUSPECTS]
 
     def among(top: tuple[int, int], others: list[tuple[int, int]]) -> bool:
         return any(math.dist(top, other) <= width for other in others)
