@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from dehalo._deconvolve.model import Data, Model, Weights
 from dehalo._moons.field import Field
-from dehalo._moons.shapes import is_ridge
 from dehalo._moons.survey import survey, worth_modelling
 from dehalo._numerics.arrays import Array, centroid, opposite
 from dehalo._numerics.body import cover
@@ -17,6 +16,7 @@ from dehalo._numerics.peaks import segments
 from dehalo._psf.prior import Rings
 
 LIMB_ZONE = 3.0  # FWHM: a ridge that stays this near the limb merely follows it
+ARC = 2.5  # FWHM: the diagonal of the box round a ridge. That round the crest of a point is about 2.
 
 
 def find_sources(
@@ -38,13 +38,11 @@ def find_sources(
         model.offset,
     )
     found = survey(field, model.sources, least)
-    rings = _with_rings(room, found.crests, model)
     sources = worth_modelling(field, found, least, most, on_trial=True)
     if sources != worth_modelling(field, found, least, most, on_trial=False):
         found = survey(field, sources, least, found)
         sources = worth_modelling(field, found, least, most, on_trial=False)
-        rings = rings & _with_rings(room, found.crests, model)
-    return replace(model, sources=sources), rings
+    return replace(model, sources=sources), _with_rings(room, found.crests, model)
 
 
 def _with_rings(room: Array, crests: Array, model: Model) -> Array:
@@ -58,7 +56,7 @@ def _with_rings(room: Array, crests: Array, model: Model) -> Array:
         crest = labels[part] == label
         limb = model.limb[part][crest]
         apart = limb.min() < model.diameter and limb.max() > LIMB_ZONE * model.width
-        rings[part] |= crest & ((apart and is_ridge(crest, model.width)) or beside[part][crest].any())
+        rings[part] |= crest & ((apart and np.hypot(*crest.shape) > ARC * model.width) or beside[part][crest].any())
     if not rings.any():
         return room
     rings, (x, y) = room | ndimage.binary_dilation(rings, iterations=reach), centroid(cover(model.body), model.box)
