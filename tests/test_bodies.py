@@ -46,6 +46,7 @@ def test_an_uneven_disc_is_one_body(albedo):
     assert result.diameter_px == pytest.approx(2 * CAMERA.body_radius, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_dim_half_of_a_disc_is_found_in_the_halo_of_the_bright_half(seed):
     _, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.2), seed, replace(CAMERA, body_radius=30.0))
@@ -53,6 +54,7 @@ def test_the_dim_half_of_a_disc_is_found_in_the_halo_of_the_bright_half(seed):
     assert np.count_nonzero(core.body) > 0.8 * np.pi * 30**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_finer_markings_keep_the_step_between_two_tones_out_of_the_psf(monkeypatch, seed):
     camera, near = replace(CAMERA, body_radius=28.0, peak=4 * CAMERA.peak), Box.around(0, 0, 12)
@@ -76,6 +78,13 @@ def test_broad_clouds_that_outshine_their_disc_are_not_the_body(seed):
     result = dehalo.reduce_frame(image)
     assert_the_moon_alone(result, scene)
     assert result.diameter_px == pytest.approx(2 * CAMERA.body_radius, rel=0.1)
+
+
+def test_a_limb_that_a_strong_halo_flattens_is_found_beyond_a_cloud():
+    camera = replace(CAMERA, body_radius=26.0)
+    _, image = painted(lambda dx, dy: 1 + 8 * np.exp(-((dx - 0.3) ** 2 + dy**2) / 0.05), 0, camera)
+    core = fit_core(prepare(image + 6 * ndimage.gaussian_filter(image, 14)))
+    assert core.limb.radii.mean() == pytest.approx(26, rel=0.1)
 
 
 @pytest.mark.parametrize(("radius", "kept"), [(6, False), (12, True)])

@@ -272,6 +272,14 @@ def test_a_ring_joins_the_object_and_makes_no_moon(brightness):
     assert result.object[ansae].sum() == pytest.approx(scene.body[ansae].sum(), rel=0.6)
 
 
+def test_the_short_ends_of_a_narrow_ring_are_no_moons():
+    rng, (y, x) = np.random.default_rng(0), np.indices((96, 96)) - 48.0
+    ring = np.exp(-np.square(np.hypot(x, y / 0.3) - 26))
+    body = np.sqrt(np.maximum(1 - (np.hypot(x, y) / 11) ** 2, 0)) + 0.05 * ring * (ring > 0.01)
+    scene = Scene.of(CAMERA, body, make_psf(CAMERA, 0, rng))
+    assert_the_moon_alone(dehalo.reduce_frame(add_noise(scene.render([MOON]), CAMERA, rng)), scene)
+
+
 def test_a_bright_band_at_the_frames_edge_is_not_the_primary():
     truth = moon_scene(3, (), replace(SMALL, body_radius=3.5, peak=5e4))
     image = truth.image + 900 * (np.arange(128) > 122)

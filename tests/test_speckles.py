@@ -249,6 +249,12 @@ def test_a_noisy_patch_raises_the_noise_at_its_own_peaks_and_a_moon_does_not():
     assert excess[120, 120] == 1
 
 
+def test_a_moons_own_dark_ring_is_no_noise():
+    radius = Box.of((80, 80)).radius(40, 40) / 3.5
+    sigma = np.random.default_rng(1).normal(size=radius.shape) + np.where(radius < 0.6, 20, -5) * (radius < 1.35)
+    assert local_excess(sigma.astype(np.float32), 3.5)[40, 40] == 1
+
+
 def test_a_bright_moon_shows_its_own_width_where_a_hazy_limb_passes_for_a_wider_psf():
     scene = moon_scene(2, (), replace(SMALL, body_radius=20.0)).scene
     hazy = replace(scene, body=ndimage.gaussian_filter(scene.body, 1.3))

@@ -14,7 +14,8 @@ from dehalo._numerics.robust import FREEDOM, STANDS_OUT, Zones, clipped_spread
 SAMPLES_PER_AREA = 3.0  # independent samples of a filtered map's variance, in a square FWHM
 LEAST_AREA = 25.0  # of a zone
 LOCAL_WINDOW = 2.0  # the Gaussian sigma over which a local excess of noise is measured
-LOCAL_CHANCE = 1.25  # a local spread up to this is chance: that window holds about 130 samples, so it is four sigma
+LOCAL_HOLE = 1.4  # holds a source's peak, and the dark ring that the filter gives it among a point's speckles
+LOCAL_CHANCE = 4 / 3  # a local spread up to this is chance: pure noise reaches it about once in a frame of 256 px
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,14 @@ def local_excess(sigma: Array, width: float) -> Array:
     must not raise its own noise, so the window is hollow. Values are clipped, or one defect would blind it.
     """
     radius = Box.around(0, 0, int(3 * LOCAL_WINDOW * width)).radius() / np.float32(width)
-    window, known = np.exp(-np.square(radius / LOCAL_WINDOW) / 2) * (radius > 1), np.isfinite(sigma)
+    window, known = np.exp(-np.square(radius / LOCAL_WINDOW) / 2) * (radius > LOCAL_HOLE), np.isfinite(sigma)
     # Where the data end the window has fewer samples, so their excess is scaled to be as likely by chance.
     count = np.sqrt(np.maximum(correlate(known.astype(np.float32), window), 1) * window.sum())
     square, spread = np.square(np.nan_to_num(sigma)), np.ones(sigma.shape, np.float32)
     for _ in range(2):
         excess = correlate(np.minimum(square, np.square(STANDS_OUT * spread)) - known, window) / count
         spread = np.sqrt(1 + np.maximum(excess, 0))
-    return np.clip(1 + 2 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
+    return np.clip(1 + 3 * (spread - LOCAL_CHANCE), 1, spread * LOCAL_CHANCE)
 
 
 def _contours(limb: Array, use: Array, width: float) -> Zones:

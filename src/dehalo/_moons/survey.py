@@ -89,7 +89,8 @@ def _tops(field: Field, errors: Errors, threshold: float) -> list[tuple[tuple[in
     """The peaks above the threshold, then the other suspects: each one's pixel, its source, and whether it is one."""
     sigma, calm, width = errors.flux / errors.total, errors.flux / errors.calm, field.width
     high = local_peaks(sigma, threshold, width)[:MOST_PEAKS]
-    suspects = local_peaks(calm, SUSPECT_SNR, RESPONSE_RADIUS * width)[:MOST_SUSPECTS]
+    most = MOST_SUSPECTS if field.resolved else 0  # a point's waffle spot, once subtracted, would outgrow its twins
+    suspects = local_peaks(calm, SUSPECT_SNR, RESPONSE_RADIUS * width)[:most]
 
     def among(top: tuple[int, int], others: list[tuple[int, int]]) -> bool:
         return any(math.dist(top, other) <= width for other in others)
