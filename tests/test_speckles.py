@@ -232,11 +232,11 @@ def test_a_hot_pixel_in_a_smoothed_frame_is_no_moon():
         ("A cluster of hot pixels", "Smoothed", (1, 4, 16)),
         ("A cosmic ray", "Smoothed", (23, 28, 31)),
         ("A star in the subtracted sky", "As taken", (4, 6, 11)),
-        ("A patch of correlated noise", "As taken", (6, 10, 14)),
+        ("A patch of correlated noise", "As taken", range(1, 8)),
     ],
 )
 def test_a_frames_faults_make_no_moons(fault, resampling, seeds):
-    """Each of these frames has false moons without the rule for its fault. `benchmarks/defects.py` gives the rates."""
+    """Each set of frames has false moons without the rules for its fault. `benchmarks/defects.py` gives the rates."""
     assert not any(len(dehalo.reduce_frame(spoilt_frame(fault, resampling, seed)).moons) for seed in seeds)
 
 

@@ -114,6 +114,7 @@ def chances(field: Field, matched: MatchedFilter, errors: Errors) -> tuple[Chanc
     length = float(np.linalg.det(position_covariance(matched.typical_response())) ** 0.25)
     trials = trials_at(whole.radius(*field.centre), matched.searched, length)
     plain = Chance(skew, errors.scatter.freedom, trials, matched.searched.sum() / length**2)
-    sigma = errors.flux / errors.wider
+    # A frame with noisy patches also has some that are too small to be measured, so the peaks of all of them count.
+    sigma = errors.flux / errors.wider * errors.scatter.excess
     crowd = [(*top, float(sigma[top])) for top in local_peaks(sigma, NULL_SIGMA, RINGING * width)[:MOST_PEAKS]]
     return plain, plain.with_crowd(crowd)
