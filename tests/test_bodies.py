@@ -243,6 +243,12 @@ def test_a_lit_hill_past_the_terminator_is_no_moon():
     assert (hill["kind"], hill["rival"]) == ("ambiguous", "limb")
 
 
+def test_a_trial_moon_beyond_the_grid_of_the_psf_is_left_out(monkeypatch):
+    monkeypatch.setattr("dehalo._core_fit.choice._sharpest_spot", lambda *_: (1.0, 1.0))
+    _, image = painted(lambda dx, dy: np.where(dx > 0, 1, 0.6), 0, replace(CAMERA, body_radius=5.0))
+    assert fit_core(prepare(image)).limb.radii.mean() == pytest.approx(5, rel=0.15)
+
+
 def test_a_hill_between_two_lobes_is_no_moon():
     camera = replace(CAMERA, body_radius=27.0)
     scene, _ = painted(lambda dx, dy: np.abs(dx) > 0.5, camera=camera)

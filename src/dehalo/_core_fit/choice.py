@@ -155,9 +155,12 @@ def _with_moon(window: Window, family: Airless, first: Array, alone: Fitted) -> 
     """The outline fitted again, with a moon at the sharpest spot beside it, if that is better.
 
     A point's PSF can hold a moon and a body's cannot, so a moon that was left out would decide between the two.
-    One that grows into a disc has left its spot, and stands for the halo.
+    One that grows into a disc has left its spot, and stands for the halo. One that lies too far out for the PSF's
+    grid to hold it with the body is left to the search.
     """
     moons = (*window.moons, Source(*_sharpest_spot(window, alone), FIRST_MOON))
+    if np.greater(holding(family.box, moons, family.width).shape, window.telescope.shape).any():
+        return alone
     both = _as_airless(replace(window, moons=moons), family, first)
     better = both.solution.evidence - alone.solution.evidence > 2 * DECISIVE  # on Hertha, a speckle gains up to 30
     return both if better and not both.moons[-1].is_resolved(window.telescope.diffraction) else alone
