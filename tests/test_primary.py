@@ -128,8 +128,9 @@ def test_a_trial_moon_that_grows_into_a_disc_is_dropped_however_much_it_gains(mo
     both = SimpleNamespace(solution=SimpleNamespace(evidence=500), moons=(Source(9, 9, 0.1, blur=blur),))
     monkeypatch.setattr(choice, "_sharpest_spot", lambda *_: (9.0, 9.0))
     monkeypatch.setattr(choice, "_as_airless", lambda *_: both)
-    window = choice.Window(Box.of((32, 32)), None, None, SimpleNamespace(diffraction=3.0), 1.0)
-    assert (choice._with_moon(window, None, None, alone) is both) == kept
+    window = choice.Window(Box.of((32, 32)), None, None, SimpleNamespace(diffraction=3.0, shape=(32, 32)), 1.0)
+    family = SimpleNamespace(box=Box.around(16, 16, 4), width=3.0)
+    assert (choice._with_moon(window, family, None, alone) is both) == kept
 
 
 @pytest.mark.parametrize(("radius", "flux", "lobe"), [(10, 0.6, True), (10, 0.2, False), (4, 0.6, False)])
